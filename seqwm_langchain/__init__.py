@@ -9,14 +9,14 @@ if TYPE_CHECKING:
     from seqwm_langchain.agents.callback import WatermarkCallbackHandler
     from seqwm_langchain.agents.middleware import WatermarkMiddleware
     from seqwm_langchain.agents.watermark import Watermark
-    from seqwm_langchain.backbones.local import LocalChatModel
+    from seqwm_langchain.backbones.local.chat_model import LocalChatModel
     from seqwm_langchain.backbones.sampled import SampledBackbone
     from seqwm_langchain.backbones.vllm.backbone import VLLMBackbone
     from seqwm_langchain.core.errors import InputError, MarkingError, SeqWMError
     from seqwm_langchain.core.key import Key
     from seqwm_langchain.core.scheme import Scheme
     from seqwm_langchain.detection.result import Result
-    from seqwm_langchain.traces.project import project_runs
+    from seqwm_langchain.logs.project import project_runs
     from seqwm_langchain.verification.monitor import Monitor
     from seqwm_langchain.verification.verify import verify
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "InputError": "core.errors",
     "Key": "core.key",
-    "LocalChatModel": "backbones.local",
+    "LocalChatModel": "backbones.local.chat_model",
     "MarkingError": "core.errors",
     "Monitor": "verification.monitor",
     "Result": "detection.result",
@@ -35,7 +35,7 @@ _HOMES = {
     "Watermark": "agents.watermark",
     "WatermarkCallbackHandler": "agents.callback",
     "WatermarkMiddleware": "agents.middleware",
-    "project_runs": "traces.project",
+    "project_runs": "logs.project",
     "verify": "verification.verify",
 }
 

@@ -10,9 +10,9 @@ from langchain_core.messages import AIMessage, AIMessageChunk, BaseMessage, Huma
 from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResult
 from pydantic import Field
 
-from seqwm_langchain.backbones.base import usage_of
-from seqwm_langchain.backbones.direct import DirectChatModel, Function
-from seqwm_langchain.backbones.draft import as_chunk
+from seqwm_langchain.backbones.local.direct import DirectChatModel, Function
+from seqwm_langchain.calls.draft import as_chunk
+from seqwm_langchain.calls.reply import usage_of
 
 __all__ = ["FakeToolModel"]
 

@@ -10,8 +10,8 @@ from langchain_core.tools import StructuredTool
 from seqwm_langchain import WatermarkMiddleware
 from seqwm_langchain.core.decision import Decision
 from seqwm_langchain.core.history import History
+from seqwm_langchain.logs.read import read
 from seqwm_langchain.testing import FakeToolModel
-from seqwm_langchain.traces.read import read
 
 NAMES = ["search", "lookup", "browse", "recall", "compute", "translate"]
 

@@ -15,8 +15,8 @@ from benchmarks.latency import tasks
 from benchmarks.simulated_vllm import SimulatedVLLM
 from benchmarks.workloads import Workload
 from seqwm_langchain import Key, Watermark
-from seqwm_langchain.backbones.call import ModelCall
 from seqwm_langchain.backbones.vllm.tap import Tap
+from seqwm_langchain.calls.call import ModelCall
 
 
 def support_tokens(data: Path, key: Key, calls: int, result_tokens: int) -> dict[str, float]:

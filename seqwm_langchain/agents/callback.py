@@ -10,10 +10,10 @@ from langchain_core.outputs import LLMResult
 from seqwm_langchain.agents import interception, stamp
 from seqwm_langchain.agents.model import MARKED_BY
 from seqwm_langchain.agents.watermark import Watermark, require_mark
-from seqwm_langchain.backbones.call import offered_names
+from seqwm_langchain.calls.call import offered_names
 from seqwm_langchain.core.actions import Turn
 from seqwm_langchain.core.history import History
-from seqwm_langchain.traces.line import FIELD
+from seqwm_langchain.logs.trace.line import FIELD
 
 
 class WatermarkCallbackHandler(interception.Steering):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from seqwm_langchain.core.actions import Action, Turn, digest
 from seqwm_langchain.core.decision import Choice, Decision, check_name, normalised
 from seqwm_langchain.core.history import History
-from seqwm_langchain.traces.line import to_line
+from seqwm_langchain.logs.trace.line import to_line
 
 if TYPE_CHECKING:
     from seqwm_langchain.agents.watermark import Watermark

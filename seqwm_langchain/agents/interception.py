@@ -21,7 +21,7 @@ from langchain_core.runnables.config import var_child_runnable_config
 from seqwm_langchain.agents.model import WatermarkedChatModel
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.agents.watermark import Watermark
-from seqwm_langchain.backbones.call import offered_names
+from seqwm_langchain.calls.call import offered_names
 from seqwm_langchain.core.errors import MarkingError
 
 # method: the parameters that it must start with. The last leads to the run's callbacks.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from seqwm_langchain.core.errors import MarkingError
-from seqwm_langchain.traces.writer import TraceWriter
+from seqwm_langchain.logs.trace.writer import TraceWriter
 
 logger = logging.getLogger("seqwm_langchain")
 

@@ -13,8 +13,8 @@ from langchain_core.tools import BaseTool, StructuredTool
 from pydantic import Field, PrivateAttr
 
 from seqwm_langchain.agents.step import Step
-from seqwm_langchain.backbones import plan
-from seqwm_langchain.backbones.call import ModelCall, offered_names
+from seqwm_langchain.calls import plan
+from seqwm_langchain.calls.call import ModelCall, offered_names
 
 SWITCH = "seqwm"
 """Run metadata: `False` turns marking off."""

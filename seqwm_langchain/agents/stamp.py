@@ -13,7 +13,7 @@ from langchain_core.messages import AIMessage, BaseMessage, ChatMessage, HumanMe
 from seqwm_langchain.core.actions import Action, Turn, digest, message_text
 from seqwm_langchain.core.history import History
 from seqwm_langchain.core.scheme import Scheme
-from seqwm_langchain.traces.line import FIELD, VERSION, to_line
+from seqwm_langchain.logs.trace.line import FIELD, VERSION, to_line
 
 _UNIQUE_ID_LENGTH = 16
 

@@ -11,15 +11,15 @@ from langchain_core.outputs import ChatGenerationChunk, ChatResult
 
 from seqwm_langchain.agents import stamp
 from seqwm_langchain.agents.watermark import Watermark
-from seqwm_langchain.backbones.base import Reply
-from seqwm_langchain.backbones.call import ModelCall
-from seqwm_langchain.backbones.draft import Draft, as_chunk
 from seqwm_langchain.backbones.loading import AutoBackbone
-from seqwm_langchain.backbones.plan import Plan, blocking
+from seqwm_langchain.calls.call import ModelCall
+from seqwm_langchain.calls.draft import Draft, as_chunk
+from seqwm_langchain.calls.plan import Plan, blocking
+from seqwm_langchain.calls.reply import Reply
 from seqwm_langchain.core.actions import Turn
 from seqwm_langchain.core.decision import Choice, Decision
 from seqwm_langchain.core.history import History
-from seqwm_langchain.traces.line import FIELD
+from seqwm_langchain.logs.trace.line import FIELD
 
 _AUTO: WeakKeyDictionary[Watermark, AutoBackbone] = WeakKeyDictionary()
 _TEMPERATURE_0 = (

@@ -13,7 +13,7 @@ from seqwm_langchain.core.decision import FRESH, check_name
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.key import Key, require_key
 from seqwm_langchain.core.scheme import Scheme
-from seqwm_langchain.traces.writer import TraceWriter
+from seqwm_langchain.logs.trace.writer import TraceWriter
 
 if TYPE_CHECKING:
     from langchain_core.runnables import Runnable

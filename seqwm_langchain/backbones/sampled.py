@@ -8,18 +8,13 @@ from langchain_core.messages import AIMessage, UsageMetadata
 from langchain_core.messages.ai import add_usage
 from langchain_core.outputs import ChatResult
 
-from seqwm_langchain.backbones.base import (
-    Backbone,
-    Reply,
-    as_fault,
-    first_tool,
-    is_refusal,
-    message_of,
-)
-from seqwm_langchain.backbones.breaker import Breaker
-from seqwm_langchain.backbones.call import ModelCall
-from seqwm_langchain.backbones.draft import Draft
-from seqwm_langchain.backbones.plan import Plan, together
+from seqwm_langchain.backbones.base import Backbone
+from seqwm_langchain.calls.breaker import Breaker
+from seqwm_langchain.calls.call import ModelCall
+from seqwm_langchain.calls.draft import Draft
+from seqwm_langchain.calls.faults import as_fault, is_refusal
+from seqwm_langchain.calls.plan import Plan, together
+from seqwm_langchain.calls.reply import Reply, first_tool, message_of
 from seqwm_langchain.core.decision import Decision, normalised
 from seqwm_langchain.core.errors import InputError, MarkingError
 

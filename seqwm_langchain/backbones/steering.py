@@ -4,9 +4,10 @@ from typing import Protocol
 
 from langchain_core.messages import AIMessage, ToolCall, UsageMetadata
 
-from seqwm_langchain.backbones.base import Reply, as_fault, first_tool, message_of
-from seqwm_langchain.backbones.draft import Draft
-from seqwm_langchain.backbones.plan import Plan
+from seqwm_langchain.calls.draft import Draft
+from seqwm_langchain.calls.faults import as_fault
+from seqwm_langchain.calls.plan import Plan
+from seqwm_langchain.calls.reply import Reply, first_tool, message_of
 from seqwm_langchain.core.decision import Choice, Decision
 from seqwm_langchain.core.errors import MarkingError
 

@@ -14,9 +14,9 @@ from rich.table import Table
 from rich.text import Text
 
 from seqwm_langchain import Key, SeqWMError, Watermark
-from seqwm_langchain.backbones import plan
-from seqwm_langchain.backbones.call import ModelCall
 from seqwm_langchain.backbones.loading import AutoBackbone, load_model
+from seqwm_langchain.calls import plan
+from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.cli import terminal
 from seqwm_langchain.cli.demo.travel import TOOLS
 

@@ -17,7 +17,7 @@ def inspect(
     """Show what a log holds, and what was skipped and why."""
     from seqwm_langchain.cli import summary, terminal, values
     from seqwm_langchain.detection.tally import Tally
-    from seqwm_langchain.traces.read import read
+    from seqwm_langchain.logs.read import read
 
     source = values.source(paths, project, since, until)
     with terminal.progress() as on_progress:

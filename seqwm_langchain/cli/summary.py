@@ -11,7 +11,7 @@ from seqwm_langchain.cli.values import format_scheme
 from seqwm_langchain.cli.wording import count
 from seqwm_langchain.detection.result import Match, Result
 from seqwm_langchain.detection.tally import Tally
-from seqwm_langchain.traces.log import Log
+from seqwm_langchain.logs.log import Log
 
 _ROWS = 20
 _CALLS_A_ROW = 8

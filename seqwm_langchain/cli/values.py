@@ -11,7 +11,7 @@ from typing import Any
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
-from seqwm_langchain.traces.project import project_runs
+from seqwm_langchain.logs.project import project_runs
 
 _PRESETS = {"default": Scheme(), "paper": Scheme.paper()}
 _SECONDS = {"m": 60, "h": 3600, "d": 86_400, "w": 604_800}

@@ -34,6 +34,17 @@ class Prompt(NamedTuple):
     tools: list[dict[str, Any]] | None
 
 
+Entrants = tuple[tuple[str, float], ...]
+"""A draw's winner and serious rivals: tool names or digests, each with its untilted weight."""
+
+
+class Draws(NamedTuple):
+    """Which draws marked a turn. One that did not is `None`, and its entrants may be unknown."""
+
+    tool: Entrants | None = None
+    call: Entrants | None = None
+
+
 @dataclass(slots=True)
 class Turn:
     """One model turn with tool calls. Only its first call is steered and scored.
@@ -46,6 +57,8 @@ class Turn:
         unmarked: Why the turn is known to carry no mark.
         after_gap: Whether actions just before this turn are known to be missing.
         prompt: Kept only for rescoring.
+        draws: Which draws marked it, if the log says.
+        estimate: Where the log has no probabilities, a rescoring model's for the likely tools.
     """
 
     calls: tuple[Action, ...]
@@ -55,6 +68,8 @@ class Turn:
     unmarked: str | None = None
     after_gap: bool = False
     prompt: Prompt | None = None
+    draws: Draws | None = None
+    estimate: Entrants | None = None
 
 
 @dataclass(slots=True)

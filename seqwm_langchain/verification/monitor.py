@@ -7,21 +7,17 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any, Self
 
-import numpy as np
-
 from seqwm_langchain.core.actions import Stream
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
-from seqwm_langchain.detection.statistic import Statistic
-from seqwm_langchain.detection.tally import Novelty, Tally
-from seqwm_langchain.traces import links
-from seqwm_langchain.traces.findings import Link
-from seqwm_langchain.traces.read import scan
-from seqwm_langchain.traces.workers import Workers
+from seqwm_langchain.detection.bets import Bets
+from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.logs import links
+from seqwm_langchain.logs.findings import Link
+from seqwm_langchain.logs.read import scan
+from seqwm_langchain.logs.workers import Workers
 from seqwm_langchain.verification import options
 
-# A bold bet wins fastest on intact traffic, and a timid one still wins when little of it is marked.
-_BOLDNESS = (1.0, 0.5, 0.2, 0.05)
 _REMEMBERED_TURNS = 100_000
 _MOST_ANCESTORS = 128  # As far back as the marker remembers its draws.
 _LARGEST_LOG = 700.0  # Just under that of the largest float.
@@ -44,14 +40,11 @@ class Monitor:
     ) -> None:
         options.check(scheme, alpha)
         self.alpha = alpha
-        self._keys = list(options.candidates(key, None).values())
+        self._bets = Bets(list(options.candidates(key, None).values()))
         self._scheme = scheme
         self._lock = threading.Lock()
-        self._novelty = Novelty()
         self._turns: set[int] = set()
         self._recent: OrderedDict[str, Link] = OrderedDict()
-        self._bets = np.zeros((len(self._keys), len(_BOLDNESS)))
-        self._log_e_value = self._highest = 0.0
         self._calls = 0
 
     def update(self, source: Any) -> Self:
@@ -68,20 +61,18 @@ class Monitor:
             tally = Tally.of(chain(joined, scanned.log.streams), self._scheme)
             self._calls += sum(calls for turn, calls in turns.items() if turn not in self._turns)
             self._turns.update(turns)
-            new = self._novelty.filter(tally)
-            if new.draws or new.tilts or new.subsets:
-                self._bet(Statistic(new))
+            self._bets.add(tally)
         return self
 
     @property
     def e_value(self) -> float:
         """What a stake of 1 on the mark has become. Unmarked traffic keeps its mean at 1."""
-        return math.exp(min(self._log_e_value, _LARGEST_LOG))
+        return math.exp(min(self._bets.log_e_value, _LARGEST_LOG))
 
     @property
     def p_value(self) -> float:
         """1 over the highest e-value so far. It is valid whenever it is read."""
-        return math.exp(-min(self._highest, _LARGEST_LOG))
+        return math.exp(-min(self._bets.highest, _LARGEST_LOG))
 
     @property
     def detected(self) -> bool:
@@ -111,14 +102,6 @@ class Monitor:
         while len(self._recent) > _REMEMBERED_TURNS:
             self._recent.popitem(last=False)
         return ancestors + fresh
-
-    def _bet(self, statistic: Statistic) -> None:
-        for bets, key in zip(self._bets, self._keys, strict=True):
-            score = statistic.score(key)
-            bets += [statistic.log_e_value(score, boldness) for boldness in _BOLDNESS]
-        total = float(np.logaddexp.reduce(self._bets.ravel()))
-        self._log_e_value = total - math.log(self._bets.size)
-        self._highest = max(self._highest, self._log_e_value)
 
 
 def _turns(fresh: list[Link], streams: list[Stream]) -> Iterator[tuple[int, int]]:

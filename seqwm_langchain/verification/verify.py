@@ -11,10 +11,10 @@ from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.detection.result import Result
 from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.verdict import judge, judge_each
-from seqwm_langchain.traces import links
-from seqwm_langchain.traces.log import Log
-from seqwm_langchain.traces.read import scan
-from seqwm_langchain.traces.workers import Workers
+from seqwm_langchain.logs import links
+from seqwm_langchain.logs.log import Log
+from seqwm_langchain.logs.read import scan
+from seqwm_langchain.logs.workers import Workers
 from seqwm_langchain.verification import options
 
 OnProgress = Callable[[str, int, int | None], object]
@@ -143,7 +143,7 @@ def _tally(bucket: list[bytes], scheme: Scheme | None) -> Tally:
 
 def _rescore(log: Log, model: Any, tools: Any, progress: OnProgress) -> list[str]:
     # Imported here because it brings in LangChain, which verifying otherwise does without.
-    from seqwm_langchain.agents.rescore import rescore
+    from seqwm_langchain.verification.rescore import rescore
 
     turns = [turn for stream in log.streams for turn in stream.turns[stream.inherited :]]
     total = sum(turn.probability is None and turn.prompt is not None for turn in turns)

@@ -19,7 +19,7 @@ from langgraph.checkpoint.sqlite import SqliteSaver
 from langgraph.types import Command
 
 from seqwm_langchain import Watermark, verify
-from seqwm_langchain.traces.read import read
+from seqwm_langchain.logs.read import read
 from tests.helpers import (
     NAMES,
     TOOLS,

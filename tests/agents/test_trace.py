@@ -13,7 +13,7 @@ from langchain_core.tracers import LangChainTracer
 from langgraph.checkpoint.sqlite import SqliteSaver
 
 from seqwm_langchain import MarkingError, Watermark, WatermarkCallbackHandler, verify
-from seqwm_langchain.traces.read import read
+from seqwm_langchain.logs.read import read
 from tests.helpers import (
     agent_through,
     ask,

@@ -12,7 +12,7 @@ from langchain_openai import ChatOpenAI
 
 from benchmarks.simulated_vllm import SimulatedVLLM
 from seqwm_langchain import MarkingError, VLLMBackbone, Watermark
-from seqwm_langchain.backbones import breaker
+from seqwm_langchain.calls import breaker
 from tests.helpers import NAMES, TOOLS, called, lines, warnings_in
 
 P = dict.fromkeys(NAMES, 1 / len(NAMES))
@@ -200,7 +200,7 @@ def test_a_model_without_probabilities_is_pointed_to_the_sampled_backbone(key, c
 
 
 def test_a_hosted_api_is_sent_no_scoring_request():
-    from seqwm_langchain.backbones.call import ModelCall
+    from seqwm_langchain.calls.call import ModelCall
 
     with pytest.raises(MarkingError, match="not a vLLM server"):
         next(VLLMBackbone().scorer(ModelCall(ChatOpenAI(api_key="none"), [])))

@@ -3,7 +3,7 @@
 import pytest
 
 from seqwm_langchain import InputError, LocalChatModel
-from seqwm_langchain.backbones.language_model import load
+from seqwm_langchain.backbones.local.language_model import load
 from tests.helpers import TOOLS, ask, called, lines, marked_agent
 
 pytest.importorskip("transformers")

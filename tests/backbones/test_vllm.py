@@ -10,8 +10,8 @@ from scipy.stats import chisquare
 
 from benchmarks.simulated_vllm import SimulatedVLLM
 from seqwm_langchain import Scheme, VLLMBackbone, Watermark, verify
-from seqwm_langchain.backbones import plan
-from seqwm_langchain.backbones.call import ModelCall
+from seqwm_langchain.calls import plan
+from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.core.actions import digest
 from seqwm_langchain.core.decision import Decision
 from seqwm_langchain.core.history import History

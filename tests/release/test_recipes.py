@@ -14,7 +14,7 @@ import pytest
 from benchmarks.cpu_server import ROOT, free_port
 from benchmarks.simulated_vllm import SimulatedVLLM
 from seqwm_langchain import verify
-from seqwm_langchain.traces.read import read
+from seqwm_langchain.logs.read import read
 from tests.helpers import lines
 
 

@@ -5,9 +5,9 @@ import pytest
 from scipy.stats import binom
 
 from seqwm_langchain import Monitor, Scheme
-from seqwm_langchain.traces.read import read
+from seqwm_langchain.logs.read import read
 from tests.conftest import seeded_key
-from tests.traces.logs import conversations, marked_trace, read_lines
+from tests.logs.logs import conversations, marked_trace, read_lines
 
 
 @pytest.fixture

@@ -11,11 +11,11 @@ from langgraph.checkpoint.memory import InMemorySaver
 from langsmith import utils
 
 from seqwm_langchain import Watermark, WatermarkCallbackHandler, WatermarkMiddleware, verify
+from seqwm_langchain.logs.project import project_runs
 from seqwm_langchain.testing import FakeToolModel
-from seqwm_langchain.traces.project import project_runs
 from tests.conftest import seeded_key
 from tests.langsmith_server import LangSmithServer
-from tests.traces.logs import TOOLS, read_lines, run_recipe, summary
+from tests.logs.logs import TOOLS, read_lines, run_recipe, summary
 
 KEY = seeded_key(0)
 

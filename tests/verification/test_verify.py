@@ -8,11 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from seqwm_langchain import InputError, Scheme, verify
-from seqwm_langchain.traces import files, workers
-from seqwm_langchain.traces.read import read
+from seqwm_langchain.logs import files, workers
+from seqwm_langchain.logs.read import read
 from seqwm_langchain.verification.verify import examine
 from tests.conftest import seeded_key
-from tests.traces.logs import (
+from tests.logs.logs import (
     conversations,
     llm_runs,
     marked_trace,
@@ -142,7 +142,7 @@ def test_a_script_without_a_main_guard_runs_once_on_all_cores(tmp_path, scattere
     (tmp_path / "script.py").write_text(
         "import sys\n"
         "from seqwm_langchain import Key, verify\n"
-        "from seqwm_langchain.traces import workers\n"
+        "from seqwm_langchain.logs import workers\n"
         "workers.LARGE = 0\n"
         "print(verify('logs', Key.from_file('key')).p_value)\n"
         "print('loky' in sys.modules, 'langchain_core' in sys.modules)\n"

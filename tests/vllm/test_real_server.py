@@ -26,8 +26,8 @@ from seqwm_langchain import (
     WatermarkCallbackHandler,
     WatermarkMiddleware,
 )
-from seqwm_langchain.backbones import plan
-from seqwm_langchain.backbones.call import ModelCall
+from seqwm_langchain.calls import plan
+from seqwm_langchain.calls.call import ModelCall
 from tests.conftest import seeded_key
 from tests.helpers import called, lines, traced
 

@@ -4,14 +4,16 @@ import math
 from dataclasses import fields, replace
 from typing import Any
 
-from seqwm_langchain.backbones.base import Backbone, Reply, as_fault, is_refusal
-from seqwm_langchain.backbones.call import ModelCall
-from seqwm_langchain.backbones.draft import Draft
-from seqwm_langchain.backbones.plan import Plan
+from seqwm_langchain.backbones.base import Backbone
 from seqwm_langchain.backbones.steering import steer
 from seqwm_langchain.backbones.vllm.sampling import Sampling
 from seqwm_langchain.backbones.vllm.scorer import Scorer
 from seqwm_langchain.backbones.vllm.server import Knowledge, Server, no_backbone
+from seqwm_langchain.calls.call import ModelCall
+from seqwm_langchain.calls.draft import Draft
+from seqwm_langchain.calls.faults import as_fault, is_refusal
+from seqwm_langchain.calls.plan import Plan
+from seqwm_langchain.calls.reply import Reply
 from seqwm_langchain.core.decision import Decision
 from seqwm_langchain.core.errors import InputError, MarkingError
 

@@ -8,11 +8,12 @@ from typing import Any
 from langchain_core.messages import ToolCall
 from langchain_core.messages.tool import tool_call
 
-from seqwm_langchain.backbones.base import as_fault, first_tool, message_of
-from seqwm_langchain.backbones.call import ModelCall
-from seqwm_langchain.backbones.plan import Plan
 from seqwm_langchain.backbones.vllm.families import Family, parse_calls
 from seqwm_langchain.backbones.vllm.server import Server
+from seqwm_langchain.calls.call import ModelCall
+from seqwm_langchain.calls.faults import as_fault
+from seqwm_langchain.calls.plan import Plan
+from seqwm_langchain.calls.reply import first_tool, message_of
 from seqwm_langchain.core.errors import MarkingError
 
 _CARRIED = (

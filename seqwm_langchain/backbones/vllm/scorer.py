@@ -6,15 +6,15 @@ from typing import Any
 
 from langchain_core.messages import ToolCall, UsageMetadata
 
-from seqwm_langchain.backbones.base import usage_of
-from seqwm_langchain.backbones.call import ModelCall
-from seqwm_langchain.backbones.draft import Draft
-from seqwm_langchain.backbones.plan import Plan, together
 from seqwm_langchain.backbones.vllm.rewrite import Rewriter
 from seqwm_langchain.backbones.vllm.sampling import Node, Sampling
 from seqwm_langchain.backbones.vllm.server import Server
 from seqwm_langchain.backbones.vllm.tap import Span, Tap
 from seqwm_langchain.backbones.vllm.trie import Masses, Path, Trie
+from seqwm_langchain.calls.call import ModelCall
+from seqwm_langchain.calls.draft import Draft
+from seqwm_langchain.calls.plan import Plan, together
+from seqwm_langchain.calls.reply import usage_of
 from seqwm_langchain.core.decision import Choice, Decision, normalised
 from seqwm_langchain.core.errors import MarkingError
 

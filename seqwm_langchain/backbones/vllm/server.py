@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from seqwm_langchain.backbones.base import as_fault
-from seqwm_langchain.backbones.breaker import Breaker
-from seqwm_langchain.backbones.plan import Plan, perform, together
 from seqwm_langchain.backbones.vllm.sampling import TOP
+from seqwm_langchain.calls.breaker import Breaker
+from seqwm_langchain.calls.faults import as_fault
+from seqwm_langchain.calls.plan import Plan, perform, together
 from seqwm_langchain.core.errors import MarkingError
 
 logger = logging.getLogger("seqwm_langchain")

@@ -6,10 +6,10 @@ from inspect import isawaitable
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-from seqwm_langchain.backbones.call import ModelCall
 from seqwm_langchain.backbones.vllm.families import Family, locate
 from seqwm_langchain.backbones.vllm.sampling import TOP
 from seqwm_langchain.backbones.vllm.server import token_id
+from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.core.errors import MarkingError
 
 

@@ -20,7 +20,7 @@ from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.detection.growth import growth
 from seqwm_langchain.detection.power import ENOUGH
 from seqwm_langchain.detection.result import Result
-from seqwm_langchain.traces.log import Log
+from seqwm_langchain.logs.log import Log
 
 _MOST_PATHS = 50
 

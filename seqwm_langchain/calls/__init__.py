@@ -1,0 +1,1 @@
+"""One model call: its inputs, its draft, its reply, and the drivers that carry it out."""

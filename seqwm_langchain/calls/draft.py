@@ -1,0 +1,200 @@
+"""The model's own answer. Its text goes out at once, and its tool calls wait for the decision."""
+
+import json
+from collections.abc import AsyncIterator, Iterator
+from functools import partial
+from typing import Any, cast
+
+from langchain_core.language_models.chat_models import generate_from_stream
+from langchain_core.messages import AIMessage, AIMessageChunk, ToolCall
+from langchain_core.messages.tool import tool_call_chunk
+from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResult
+
+from seqwm_langchain.calls.call import ModelCall
+from seqwm_langchain.calls.plan import Plan, perform
+from seqwm_langchain.calls.reply import Reply, first_tool, message_of
+
+_CALL_BLOCKS = ("tool_call", "tool_call_chunk", "tool_use", "invalid_tool_call")
+
+
+class Draft:
+    """An answer that is read only as far as needed.
+
+    Attributes:
+        result: The whole answer, once it has been read to its end.
+    """
+
+    def __init__(self, call: ModelCall) -> None:
+        self.result: ChatResult | None = None
+        self._call = call
+        # Only if the caller streams: servers parse, fail and retry differently when they do.
+        self._source = _Chunks(call) if call.streaming else None
+        self._sent: list[ChatGenerationChunk] = []
+        self._held: list[ChatGenerationChunk] = []
+        self._holding = True
+
+    @property
+    def started(self) -> bool:
+        """Whether any of the answer has come."""
+        return bool(self.result or self._sent or self._held)
+
+    def first_name(self) -> Plan[str | None]:
+        """Read until the first call's tool is known. `None` if there is no valid call."""
+        while self.result is None:
+            yield from self._advance()
+            parts = [part for chunk in self._held for part in _message(chunk).tool_call_chunks]
+            parts = [part for part in parts if part["index"] == parts[0]["index"]]
+            name = "".join(part["name"] or "" for part in parts)
+            unmistakable = [n for n in self._call.offered if name and n.startswith(name)] == [name]
+            if self.result is None and name and (unmistakable or any(p["args"] for p in parts)):
+                return name
+        return first_tool(message_of(self.result))
+
+    def finish(self) -> Plan[ChatResult]:
+        """Read to the end."""
+        while self.result is None:
+            yield from self._advance()
+        return self.result
+
+    def keep(self) -> Plan[Reply]:
+        """Let the draft through as it is."""
+        self._holding = False
+        yield from self._send()
+        result = yield from self.finish()
+        return Reply(result, self._held if self._source else None)
+
+    def unsteered(self) -> Plan[Reply]:
+        """Let the whole answer through without a look at it."""
+        try:
+            return (yield from self.keep())
+        finally:
+            yield from self.close()
+
+    def replace(self, calls: list[ToolCall]) -> Reply:
+        """Keep the draft's text, and make `calls` in place of its own."""
+        if self._source is None:
+            assert self.result is not None
+            draft = message_of(self.result)
+            message = AIMessage(
+                _without_calls(draft.content),
+                id=draft.id,
+                tool_calls=calls,
+                usage_metadata=draft.usage_metadata,
+                additional_kwargs=_without(draft.additional_kwargs, "tool_calls"),
+                response_metadata=_without(draft.response_metadata, "logprobs"),
+            )
+            generations = [ChatGeneration(message=message)]
+            return Reply(ChatResult(generations=generations, llm_output=self.result.llm_output))
+        held = self._held[0] + self._held[1:]
+        ending = {} if self.result else self._ending()
+        chunk = ChatGenerationChunk(
+            message=AIMessageChunk(
+                content=_without_calls(self._held[0].message.content),
+                id=held.message.id,
+                tool_call_chunks=_as_parts(calls),
+                usage_metadata=_message(held).usage_metadata,
+                response_metadata=_without(held.message.response_metadata, "logprobs") | ending,
+            )
+        )
+        return Reply(generate_from_stream(iter([*self._sent, chunk])), [chunk])
+
+    def close(self) -> Plan[None]:
+        """Hang up on an unfinished draft, which stops the server from writing more."""
+        if self._source and self.result is None:
+            yield from perform(self._source.close, self._source.aclose)
+
+    def _advance(self) -> Plan[None]:
+        if self._source is None:
+            self.result = yield from self._call.generate()
+        elif chunk := (yield from perform(self._source.next, self._source.anext)):
+            metadata = (chunk.generation_info or {}) | chunk.message.response_metadata
+            chunk.message.response_metadata = metadata
+            self._held.append(chunk)
+            yield from self._send()
+        else:
+            self.result = generate_from_stream(iter(self._sent + self._held))
+
+    def _send(self) -> Plan[None]:
+        while self._held:
+            message = _message(self._held[0])
+            # The chunk that calls itself last waits, so that it can carry the stamp.
+            if message.chunk_position == "last" or (self._holding and message.tool_call_chunks):
+                return
+            self._sent.append(self._held.pop(0))
+            yield self._sent[-1]
+
+    def _ending(self) -> dict[str, str]:
+        ending = {"finish_reason": "tool_calls", "normalized_finish_reason": "tool_call"}
+        model_name = getattr(self._call.model, "model_name", None)
+        return ending | ({"model_name": model_name} if model_name else {})
+
+
+def as_chunk(message: AIMessage) -> ChatGenerationChunk:
+    """A whole answer, as the one chunk of a stream."""
+    fields = {name: getattr(message, name) for name in ("id", "name", "usage_metadata")}
+    chunk = AIMessageChunk(
+        content=message.content,
+        additional_kwargs=message.additional_kwargs,
+        response_metadata=dict(message.response_metadata),
+        tool_call_chunks=_as_parts([*message.tool_calls, *message.invalid_tool_calls]),
+        chunk_position="last",
+        **fields,
+    )
+    return ChatGenerationChunk(message=chunk)
+
+
+class _Chunks:
+    """A model's stream, opened in whichever form is asked for first."""
+
+    def __init__(self, call: ModelCall) -> None:
+        self._limiter = call.model.rate_limiter
+        self._open = partial(call.model._stream, call.messages, call.stop, **call.kwargs)
+        self._aopen = partial(call.model._astream, call.messages, call.stop, **call.kwargs)
+        self._chunks: Iterator[ChatGenerationChunk] | None = None
+        self._achunks: AsyncIterator[ChatGenerationChunk] | None = None
+
+    def next(self) -> ChatGenerationChunk | None:
+        if self._chunks is None:
+            if self._limiter:
+                self._limiter.acquire()
+            self._chunks = iter(self._open())
+        return next(self._chunks, None)
+
+    async def anext(self) -> ChatGenerationChunk | None:
+        if self._achunks is None:
+            if self._limiter:
+                await self._limiter.aacquire()
+            self._achunks = aiter(self._aopen())
+        return await anext(self._achunks, None)
+
+    def close(self) -> None:
+        if close := getattr(self._chunks, "close", None):
+            close()
+
+    async def aclose(self) -> None:
+        if close := getattr(self._achunks, "aclose", None):
+            await close()
+
+
+def _message(chunk: ChatGenerationChunk) -> AIMessageChunk:
+    return cast(AIMessageChunk, chunk.message)
+
+
+def _as_parts(calls: list[Any]) -> list[Any]:
+    def text(args: Any) -> str | None:
+        return json.dumps(args, ensure_ascii=False) if isinstance(args, dict) else args
+
+    return [
+        tool_call_chunk(name=call["name"], args=text(call["args"]), id=call["id"], index=index)
+        for index, call in enumerate(calls)
+    ]
+
+
+def _without(fields: dict[str, Any], name: str) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if key != name}
+
+
+def _without_calls(content: str | list[Any]) -> str | list[Any]:
+    if isinstance(content, str):
+        return content
+    return [b for b in content if not isinstance(b, dict) or b.get("type") not in _CALL_BLOCKS]

@@ -1,0 +1,69 @@
+"""A model's answer, as steering hands it back."""
+
+from dataclasses import dataclass
+from typing import cast
+
+from langchain_core.messages import AIMessage, UsageMetadata
+from langchain_core.messages.ai import add_usage
+from langchain_core.outputs import ChatGenerationChunk, ChatResult
+
+from seqwm_langchain.core.decision import Choice
+from seqwm_langchain.core.errors import MarkingError
+
+
+@dataclass
+class Reply:
+    """A model's answer after steering.
+
+    Attributes:
+        result: The whole answer.
+        unsent: If it came in chunks, those that have not been yielded yet.
+        choice: The decision, if one was made.
+        swapped: Whether the winner is not the draft's tool.
+        fault: What kept the step from being marked.
+    """
+
+    result: ChatResult
+    unsent: list[ChatGenerationChunk] | None = None
+    choice: Choice | None = None
+    swapped: bool = False
+    fault: MarkingError | None = None
+
+    @property
+    def message(self) -> AIMessage:
+        """The answer's message."""
+        return message_of(self.result)
+
+    def charge(self, usage: UsageMetadata | None) -> None:
+        """Add the tokens of calls that the agent never sees."""
+        if not usage or not usage["total_tokens"]:
+            return
+        total = self.message.usage_metadata = add_usage(self.message.usage_metadata, usage)
+        as_openai = {
+            "prompt_tokens": total["input_tokens"],
+            "completion_tokens": total["output_tokens"],
+            "total_tokens": total["total_tokens"],
+        }
+        for metadata in (self.message.response_metadata, self.result.llm_output or {}):
+            if isinstance(metadata.get("token_usage"), dict):
+                metadata["token_usage"] = metadata["token_usage"] | as_openai
+        if self.unsent:
+            last = cast(AIMessage, self.unsent[-1].message)
+            last.usage_metadata = add_usage(last.usage_metadata, usage)
+
+
+def message_of(result: ChatResult) -> AIMessage:
+    """The first message of a result."""
+    return cast(AIMessage, result.generations[0].message)
+
+
+def first_tool(message: AIMessage) -> str | None:
+    """The tool of a message's first call, unless it has none or one of its calls is invalid."""
+    valid = message.tool_calls and not message.invalid_tool_calls
+    return message.tool_calls[0]["name"] if valid else None
+
+
+def usage_of(prompt: int, completion: int) -> UsageMetadata:
+    """Token counts, as LangChain writes them."""
+    total = prompt + completion
+    return UsageMetadata(input_tokens=prompt, output_tokens=completion, total_tokens=total)

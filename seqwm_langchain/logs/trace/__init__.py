@@ -1,0 +1,1 @@
+"""Our own trace: its line, and the writer that appends it."""

@@ -1,0 +1,160 @@
+import io
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from seqwm_langchain import InputError, Scheme
+from seqwm_langchain.core.actions import Action, Stream, Turn, digest
+from seqwm_langchain.detection.tally import Tally, steps
+from seqwm_langchain.logs.read import read
+from tests.conftest import seeded_key
+from tests.logs.logs import (
+    ai,
+    conversations,
+    human,
+    llm,
+    llm_runs,
+    marked_trace,
+    names,
+    read_lines,
+    write_lines,
+)
+
+
+def line(turn, parent, position, name, **fields):
+    place = {"seqwm": 1, "stream": "s", "turn": turn, "parent": parent, "position": position}
+    return place | {"request": "0" * 16, "calls": [[name, digest({"x": 1})]]} | fields
+
+
+def sites(streams):
+    found = [step for stream in streams for step in steps(stream)]
+    return {(each, step.turn.calls) for step in found for each in (step.tilt, step.draw) if each}
+
+
+@pytest.fixture(scope="module")
+def trace(tmp_path_factory):
+    path = tmp_path_factory.mktemp("trace") / "trace.jsonl"
+    return path, marked_trace(seeded_key(0), path, episodes=4)
+
+
+def test_a_trace_gives_the_recorded_turns(trace):
+    path, episodes = trace
+    played = [Stream("", digest(f"request 0 {i}"), e.turns) for i, e in enumerate(episodes)]
+    assert Tally.of(read(path).streams) == Tally.of(played)
+
+
+@given(st.randoms(use_true_random=False))
+def test_order_and_repeats_change_nothing(trace, rng):
+    lines = read_lines(trace[0])
+    lines += rng.sample(lines, 7)
+    rng.shuffle(lines)
+    assert read(lines).streams == read(trace[0]).streams
+
+
+@given(st.sets(st.integers(0, 19), min_size=1))
+def test_a_subset_of_lines_invents_no_context_and_splits_no_stream(trace, kept):
+    lines = [each for index, each in enumerate(read_lines(trace[0])) if index in kept]
+    streams = read(lines).streams
+    assert sites(streams) <= sites(read(trace[0]).streams)
+    assert len(streams) == len({each["stream"] for each in lines})
+    assert Tally.of(streams).calls == len(kept)
+
+
+def test_a_missing_parent_is_a_gap():
+    (stream,) = read(
+        [line("b", "a", 1, "b"), line("c", "b", 2, "c"), line("e", "d", 4, "e")]
+    ).streams
+    assert [turn.after_gap for turn in stream.turns] == [True, False, True]
+
+
+def test_a_fork_is_a_stream_whose_shared_turns_count_once():
+    lines = [line("a", None, 0, "a"), line("b", "a", 1, "b"), line("c", "a", 1, "c")]
+    streams = read([*lines, line("d", "c", 2, "d")]).streams
+    assert [(s.names, s.inherited) for s in streams] == [(["a", "b"], 0), (["a", "c", "d"], 1)]
+    assert len({stream.id for stream in streams}) == 2
+    assert Tally.of(streams).calls == 4
+
+
+def test_parents_in_a_circle_do_not_hang():
+    assert names([line("a", "b", 0, "a"), line("b", "a", 1, "b")]) == [["a", "b"]]
+
+
+def test_a_torn_line_is_skipped_with_a_warning_wherever_it_is():
+    text = '{"seqwm":1,"str#torn\n' + json.dumps(line("a", None, 0, "a")) + "\n{#torn\n"
+    log = read(io.StringIO(text))
+    assert [stream.names for stream in log.streams] == [["a"]]
+    assert "killed writer" in log.warnings[0]
+
+
+def test_a_newer_format_says_to_upgrade_even_when_damage_is_skipped(tmp_path):
+    path = write_lines(tmp_path / "t.jsonl", [line("a", None, 0, "a"), {"seqwm": 2}])
+    with pytest.raises(InputError, match=r"t\.jsonl, line 2.*version 2.*Upgrade"):
+        read(path, skip_damaged=True)
+
+
+@pytest.mark.parametrize("probability", [float("nan"), float("inf"), -1, 1.5, "n/a", True, [0.1]])
+def test_an_invalid_probability_is_an_unknown_one(probability):
+    text = json.dumps(line("a", None, 0, "a", probability=probability))
+    assert read(io.StringIO(text)).streams[0].turns[0].probability is None
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"calls": []},
+        {"calls": [["a"]]},
+        {"position": -1},
+        {"scheme": {"window": 0}},
+        {"turn": 1},
+        {"seqwm": "1"},
+    ],
+)
+def test_a_line_with_a_bad_field_is_named(tmp_path, fields):
+    path = write_lines(tmp_path / "t.jsonl", [line("a", None, 0, "a") | fields])
+    with pytest.raises(InputError, match=r"t\.jsonl, line 1: .*trace line"):
+        read(path)
+
+
+def test_numbers_may_be_spelled_as_a_data_frame_writes_them():
+    respelled = line("a", None, 0.0, "a", probability="0.5", scheme={"window": 7.0})
+    (turn,) = read([respelled]).streams[0].turns
+    assert (turn.probability, turn.scheme) == (0.5, Scheme(window=7))
+
+
+def test_stamped_messages_and_their_trace_count_once(trace):
+    messages = conversations(trace[0])
+    assert Tally.of(read(messages).streams) == Tally.of(read(trace[0]).streams)
+    assert read([*messages, *read_lines(trace[0])]).streams == read(trace[0]).streams
+
+
+@given(st.sets(st.integers(0, 19), min_size=1))
+def test_stamped_runs_read_the_same_beside_an_unstamped_conversation(trace, kept):
+    chats = enumerate(conversations(trace[0]))
+    runs = [each for index, chat in chats for each in llm_runs(chat, trace=str(index))]
+    runs = [runs[index] for index in kept]
+    assert read([*runs, [human("hi"), ai("a")]]).streams[:-1] == read(runs).streams
+
+
+def test_a_turn_is_known_again_after_a_client_drops_its_stamp(trace):
+    runs = []
+    for index, pair in enumerate(
+        zip(*(conversations(trace[0], each) for each in (True, False)), strict=True)
+    ):
+        stamped, bare = pair
+        runs += [llm(n, bare[:n], stamped[n], trace=f"{index} {n}") for n in range(1, len(bare))]
+    assert Tally.of(read(runs).streams) == Tally.of(read(trace[0]).streams)
+
+
+def test_calls_come_from_the_message_and_not_from_its_stamp():
+    stamp = line("a", None, 0, "search", probability=0.1, scheme={"gamma": 1})
+    (renamed,) = read([human("hi"), ai("book", stamp=stamp)]).streams[0].turns
+    assert (renamed.calls[0].name, renamed.unmarked) == ("book", "edited")
+    call = {"name": "search", "args": {"x": 2}}
+    expected = Turn((Action.of("search", {"x": 2}),), None, Scheme(gamma=1), 0.1)
+    assert read([human("hi"), ai(call, stamp=stamp)]).streams[0].turns == [expected]
+
+
+def test_a_redacted_stamp_leaves_the_calls_readable():
+    assert names([human("hi"), ai("a", stamp={"seqwm": 1, "state": "x"})]) == [["a"]]
