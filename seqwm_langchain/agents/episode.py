@@ -2,11 +2,12 @@
 
 import random
 import secrets
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from seqwm_langchain.core.actions import Action, Turn, digest
 from seqwm_langchain.core.decision import Choice, Decision, check_name, normalised
+from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.history import History
 from seqwm_langchain.logs.trace.line import to_line
 
@@ -14,8 +15,22 @@ if TYPE_CHECKING:
     from seqwm_langchain.agents.watermark import Watermark
 
 
+_Arguments = TypeVar("_Arguments")
+
+
+class _Pending(NamedTuple):
+    """A tool that was chosen and not yet recorded, and the digest of its chosen arguments."""
+
+    decision: Decision
+    choice: Choice
+    swapped: bool = False
+    digest: str | None = None
+
+
 class Episode:
-    """One conversation: `choose` a tool, call it, `record` the call, and repeat.
+    """One conversation: `choose` a tool, `choose_arguments` for it, `record` the call, and repeat.
+
+    Either of the two choices may be left out.
 
     Attributes:
         turns: What has been recorded.
@@ -26,33 +41,59 @@ class Episode:
         self._mark = mark
         self._rng = rng
         self._history = History(digest(request))
-        self._pending: tuple[Choice, str, tuple[str, ...]] | None = None
+        self._pending: _Pending | None = None
 
     def choose(self, probabilities: Mapping[str, float]) -> str:
         """Pick the next tool, given the model's probability of each offered one."""
-        mark = self._mark
-        masses = normalised(probabilities, mark.temperature)
-        offered = tuple(masses)
-        draft = self._rng.choices(offered, list(masses.values()))[0]
-        decision = Decision(mark._key, mark.scheme, self._history, offered, mark.exclude, self._rng)
+        masses = normalised(probabilities, self._mark.temperature)
+        draft = self._rng.choices(list(masses), list(masses.values()))[0]
+        decision = self._decision(tuple(masses))
         choice = decision.choose(masses, draft)
-        # A loop that asks again has refused this answer, and must not be held to it.
-        self._history = self._history.spent(mark.scheme)
-        self._pending = choice, draft, offered
+        self._pending = _Pending(decision, choice, choice.name != draft)
         return choice.name
+
+    def choose_arguments(self, name: str, samples: Sequence[_Arguments]) -> _Arguments:
+        """Pick one of several sets of arguments that the model wrote for a call to `name`.
+
+        Pass every sample, repeats included, each drawn on its own at the agent's usual settings.
+        """
+        check_name(name)
+        if isinstance(samples, str | bytes) or not isinstance(samples, Sequence) or not samples:
+            raise InputError(
+                "`samples` must list the arguments of each sampled call, such as "
+                "[{'query': 'Emma'}, {'query': 'Emma author'}]."
+            )
+        pending = self._pending
+        if pending is None or pending.choice.name != name or pending.digest:
+            decision = self._decision((name,))
+            pending = _Pending(decision, Choice(name, unmarked=decision.standing(name)))
+        digests = [Action.of(name, each).digest or "" for each in samples]
+        index, choice = pending.decision.choose_call(pending.choice, digests)
+        if name not in self._mark.exclude and not pending.decision.keys_calls_of(name):
+            index = self._rng.randrange(len(samples))
+        swapped = pending.swapped or digests[index] != digests[0]
+        self._pending = _Pending(pending.decision, choice, swapped, digests[index])
+        return samples[index]
 
     def record(self, name: str, arguments: object = None) -> None:
         """Add the call that was made to the history and the trace."""
         check_name(name)
-        mark = self._mark
-        choice, draft, offered = self._pending or (None, name, None)
-        if choice is None or choice.name != name:
-            choice = Choice(name, unmarked="not_chosen")
-        calls = (Action.of(name, arguments),)
-        turn = Turn(calls, offered, mark.scheme, choice.probability, choice.unmarked)
+        mark, pending, call = self._mark, self._pending, Action.of(name, arguments)
+        choice = Choice(name, unmarked="not_chosen")
+        if pending and pending.choice.name == name:
+            choice = pending.choice
+            if choice.draws and pending.digest not in (None, call.digest):
+                choice = choice.without_call("not_chosen")
+        turn = choice.turn((call,), pending.decision.offered if pending else None, mark.scheme)
         before, turn_id = self._history, secrets.token_hex(8)
-        self._history, self._pending = before.after(turn_id, calls, mark.scheme), None
+        self._history, self._pending = before.after(turn_id, turn.calls, mark.scheme), None
         self.turns.append(turn)
-        mark._ledger.count(choice.unmarked, swapped=name != draft)
+        mark._ledger.count(choice.unmarked, swapped=bool(pending and pending.swapped))
         if mark._ledger.writer:
             mark._ledger.write(to_line(before, turn_id, turn))
+
+    def _decision(self, offered: tuple[str, ...]) -> Decision:
+        mark, history = self._mark, self._history
+        # A loop that asks again has refused this answer, and must not be held to it.
+        self._history = history.spent(mark.scheme)
+        return Decision(mark._key, mark.scheme, history, offered, mark.exclude, self._rng)

@@ -16,7 +16,6 @@ from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.draft import Draft, as_chunk
 from seqwm_langchain.calls.plan import Plan, blocking
 from seqwm_langchain.calls.reply import Reply
-from seqwm_langchain.core.actions import Turn
 from seqwm_langchain.core.decision import Choice, Decision
 from seqwm_langchain.core.history import History
 from seqwm_langchain.logs.trace.line import FIELD
@@ -104,7 +103,7 @@ class Step:
         elif reply.fault:
             ledger.fault(reply.fault)
 
-        turn = Turn(calls, call.offered or None, mark.scheme, choice.probability, choice.unmarked)
+        turn = choice.turn(calls, call.offered or None, mark.scheme)
         line, own = stamp.line_and_stamp(history, reply.message, turn, mark.scheme)
         if ledger.writer:
             yield from blocking(partial(ledger.write, line))

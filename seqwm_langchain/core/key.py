@@ -90,17 +90,18 @@ class Key:
             raise InputError(
                 "A label is a non-empty string without spaces around it, such as 'customer-42'."
             )
-        return type(self)(self._hmac(b"seqwm/1/derive\0" + label.encode()))
+        return type(self)(self.hmac(b"seqwm/1/derive\0" + label.encode()))
 
     @property
     def fingerprint(self) -> str:
         """A name for the key that is safe to publish."""
-        return self._hmac(b"seqwm/1/fingerprint\0")[:8].hex()
+        return self.hmac(b"seqwm/1/fingerprint\0")[:8].hex()
 
-    def _hmac(self, message: bytes) -> bytes:
+    def hmac(self, message: bytes) -> bytes:
+        """The HMAC-SHA256 of `message`."""
         return hmac.digest(self._secret, message, "sha256")
 
-    def _hmac_each(self, messages: Iterable[bytes]) -> bytes:
+    def hmac_each(self, messages: Iterable[bytes]) -> bytes:
         """Join the HMACs of many messages, hashing the padded key once (RFC 2104, section 4)."""
         padded = self._secret.ljust(64, b"\0")
         new_inner = hashlib.sha256(bytes(byte ^ 0x36 for byte in padded)).copy

@@ -1,4 +1,4 @@
-"""Contexts, and the keyed value of each (context, tool). docs/format.md specifies the bytes."""
+"""Contexts, and the keyed value of each entrant in one. docs/format.md specifies the bytes."""
 
 import hashlib
 import struct
@@ -14,6 +14,7 @@ from seqwm_langchain.core.scheme import Scheme
 CONTEXT_SIZE = 32
 LOWER_HALF = 1 << 31
 _CHANNELS_PER_BLOCK = 8
+_FEWEST_NAMES = 2
 _length = struct.Struct(">I").pack
 
 
@@ -40,21 +41,38 @@ def draw_context(scheme: Scheme, request: str | None, actions: Sequence[Action])
     return _hash(fields)
 
 
-def site(context: bytes, tool: str) -> bytes:
-    """The bytes that name one (context, tool)."""
-    return context + tool.encode("utf-8", "surrogatepass")
+def by_names(scheme: Scheme, actions: Sequence[Action]) -> bool:
+    """Whether names alone key the tool draw after `actions`."""
+    return scheme.name_window > 0 and len(actions) >= min(_FEWEST_NAMES, scheme.name_window)
+
+
+def names_context(scheme: Scheme, actions: Sequence[Action], *, whole: bool = True) -> bytes | None:
+    """The tool draw's context where `by_names` holds, unless a part of it is missing."""
+    if len(actions) < scheme.name_window and not whole:
+        return None
+    return _hash(["seqwm/1/names", *[action.name for action in actions[-scheme.name_window :]]])
+
+
+def call_context(draw: bytes, tool: str) -> bytes:
+    """The context in which the calls of `tool` race, on a turn with the context `draw`."""
+    return _hash(["seqwm/1/call", draw.hex(), tool])
+
+
+def site(context: bytes, entrant: str) -> bytes:
+    """The bytes that name one keyed value: a context, and a tool's name or a call's digest."""
+    return context + entrant.encode("utf-8", "surrogatepass")
 
 
 def uniforms(key: Key, sites: Iterable[bytes]) -> NDArray[np.float64]:
     """The draw's u of each site: uniform, and strictly between 0 and 1."""
-    words = np.frombuffer(key._hmac_each(each + b"\0" for each in sites), ">u8")[::4]
+    words = np.frombuffer(key.hmac_each(each + b"\0" for each in sites), ">u8")[::4]
     return np.asarray(((words >> 12) + 0.5) / 2**52)
 
 
 def channel_values(key: Key, sites: Sequence[bytes], channels: int) -> NDArray[np.uint32]:
     """The tilt's 32-bit values: a row for each site, a column for each channel."""
     blocks = [bytes([block]) for block in range(-(-channels // _CHANNELS_PER_BLOCK))]
-    words = np.frombuffer(key._hmac_each(each + end for each in sites for end in blocks), ">u4")
+    words = np.frombuffer(key.hmac_each(each + end for each in sites for end in blocks), ">u4")
     return words.reshape(len(sites), len(blocks) * _CHANNELS_PER_BLOCK)[:, :channels]
 
 

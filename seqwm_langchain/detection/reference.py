@@ -31,7 +31,7 @@ def calibrated_p_value(
 
 def _value(key: Key, site: bytes, channel: int) -> int:
     block, word = divmod(channel, 8)
-    return int.from_bytes(key._hmac(site + bytes([block]))[4 * word : 4 * word + 4])
+    return int.from_bytes(key.hmac(site + bytes([block]))[4 * word : 4 * word + 4])
 
 
 def _guided_subset(
@@ -60,6 +60,6 @@ def _weighted_score(key: Key, streams: Sequence[Stream], scheme: Scheme) -> floa
         guiding = sum(_value(key, site, j) < keyed.LOWER_HALF for j in range(channels))
         total += weights.tilt_table(level, channels, gamma).units[guiding]
     for site, level in tally.draws.items():
-        u = ((int.from_bytes(key._hmac(site + b"\0")[:8]) >> 12) + 0.5) / 2**52
+        u = ((int.from_bytes(key.hmac(site + b"\0")[:8]) >> 12) + 0.5) / 2**52
         total += weights.draw_table(level).units[np.searchsorted(weights.DRAW_EDGES, u) - 1]
     return total / weights.UNITS_PER_NAT

@@ -39,7 +39,7 @@ def judge(
 
     # 3. Find how often random keys score as high, and correct for the number of keys tested.
     #    Seeding by the key makes a check repeatable, and independent between keys.
-    rng = np.random.default_rng(list(best._hmac(b"seqwm/1/calibration\0")))
+    rng = np.random.default_rng(list(best.hmac(b"seqwm/1/calibration\0")))
     random_scores = statistic.sample(max(calibration_keys, 1000 * statistic.entangled), rng)
     chance = cache(partial(_chance, statistic, random_scores, len(keys)))
     p_value, method = chance(score)

@@ -56,7 +56,7 @@ class Tree:
                 prompt = sighting.prompts[index] if sighting.prompts else None
                 if stamp:
                     offered = stamp.offered or (sighting.offered if is_output else None)
-                    link = Link(*stamp[:8], offered, *stamp[9:12], prompt)
+                    link = Link(*stamp[:8], offered, *stamp[9:13], prompt)
                 else:
                     link = self._link(parent, reply, sighting, prompt)
                 node = self._add(parent, link, reply, sighting)

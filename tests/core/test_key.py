@@ -81,4 +81,4 @@ def test_no_repr_or_error_shows_the_key(key):
 def test_the_batched_hmac_is_the_standard_one(messages):
     key = seeded_key(1)
     standard = [hmac.digest(key._secret, message, "sha256") for message in messages]
-    assert key._hmac_each(messages) == b"".join(standard)
+    assert key.hmac_each(messages) == b"".join(standard)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from seqwm_langchain import InputError, Scheme
-from seqwm_langchain.core.actions import Action, Stream, Turn, digest
+from seqwm_langchain.core.actions import Action, Draws, Stream, Turn, digest
 from seqwm_langchain.detection.tally import Tally, steps
 from seqwm_langchain.logs.read import read
 from tests.conftest import seeded_key
@@ -152,7 +152,7 @@ def test_calls_come_from_the_message_and_not_from_its_stamp():
     (renamed,) = read([human("hi"), ai("book", stamp=stamp)]).streams[0].turns
     assert (renamed.calls[0].name, renamed.unmarked) == ("book", "edited")
     call = {"name": "search", "args": {"x": 2}}
-    expected = Turn((Action.of("search", {"x": 2}),), None, Scheme(gamma=1), 0.1)
+    expected = Turn((Action.of("search", {"x": 2}),), None, Scheme(gamma=1), 0.1, draws=Draws(()))
     assert read([human("hi"), ai(call, stamp=stamp)]).streams[0].turns == [expected]
 
 

@@ -65,4 +65,5 @@ def _entrants(weights: object) -> Entrants | None:
 
 @cache
 def _fields(scheme: Scheme) -> dict[str, Any]:
-    return asdict(scheme)
+    # Without the field, a line stays readable by a verifier that does not know it.
+    return {k: v for k, v in asdict(scheme).items() if v or k != "name_window"}
