@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections import Counter
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,15 +19,21 @@ class Stats:
 
     Attributes:
         marked: Steps on which the key decided.
-        swapped: Those of them on which the winner was not the draft's tool.
+        swapped: Those of them on which the winner's call was not the draft's.
         unmarked: The other steps, by reason.
         unwritten: Lines that could not be written to the trace.
+        fallbacks: Steps that the backbone marked in its second way, by reason.
+        extra_input_tokens: The tokens read for marking, beyond those of the agent's own answers.
+        extra_output_tokens: The tokens written for it.
     """
 
     marked: int = 0
     swapped: int = 0
     unmarked: Counter[str] = field(default_factory=Counter)
     unwritten: int = 0
+    fallbacks: Counter[str] = field(default_factory=Counter)
+    extra_input_tokens: int = 0
+    extra_output_tokens: int = 0
 
 
 class Ledger:
@@ -43,8 +50,7 @@ class Ledger:
     def stats(self) -> Stats:
         """A snapshot of the counts."""
         with self._lock:
-            stats = self._stats
-            return Stats(stats.marked, stats.swapped, stats.unmarked.copy(), stats.unwritten)
+            return deepcopy(self._stats)
 
     def count(self, unmarked: str | None, *, swapped: bool = False) -> None:
         """Count one step."""
@@ -55,6 +61,18 @@ class Ledger:
                 self._stats.marked += 1
                 self._stats.swapped += swapped
         logger.debug("step %s", unmarked or ("marked, swapped" if swapped else "marked"))
+
+    def spend(self, input_tokens: int, output_tokens: int) -> None:
+        """Count tokens that marking used."""
+        with self._lock:
+            self._stats.extra_input_tokens += input_tokens
+            self._stats.extra_output_tokens += output_tokens
+
+    def fall_back(self, cause: MarkingError) -> None:
+        """Count a step that the backbone marked in its second way, and say so once."""
+        with self._lock:
+            self._stats.fallbacks[cause.reason] += 1
+        self.warn(f"fallback {cause.reason}", str(cause))
 
     def write(self, line: dict[str, Any]) -> None:
         """Append a line to the trace, if there is one."""

@@ -49,8 +49,9 @@ class Step:
         mark = self.mark
         call = replace(call, choice_temperature=mark.temperature, bound=self.bound)
         history = stamp.history_of(self.conversation or call.messages, mark.scheme)
-        exclude = mark.exclude.union(self.output_tools)
-        decision = Decision(mark._key, mark.scheme, history, call.offered, exclude)
+        exclude = mark.exclude.union(self._outputs(call))
+        forced = call.allowed != call.offered
+        decision = Decision(mark._key, mark.scheme, history, call.offered, exclude, forced=forced)
 
         if obstacle := self._obstacle(call, decision):
             reply = yield from Draft(call).unsteered()
@@ -58,6 +59,10 @@ class Step:
             auto = _AUTO.get(mark) or _AUTO.setdefault(mark, AutoBackbone())
             reply = yield from (mark.backbone or auto.of(call.model)).steer(call, decision)
 
+        if reply.spent:
+            mark._ledger.spend(reply.spent["input_tokens"], reply.spent["output_tokens"])
+        if reply.fallback:
+            mark._ledger.fall_back(reply.fallback)
         # A model that calls a marked model inside has been marked and recorded there.
         if reply.message.tool_calls and not stamp.own_line(reply.message, history):
             _attach(reply, (yield from self._record(history, call, reply, obstacle)))
@@ -68,17 +73,25 @@ class Step:
         return reply.result
 
     def _obstacle(self, call: ModelCall, decision: Decision) -> str | None:
+        """Why neither draw can mark this call, so that the backbone is spared it."""
         if not self.enabled:
             return "disabled"
-        if not call.leaves_choice:
-            return "forced"
         if not call.offered:
             return "no_tool_list"
         if (call.kwargs.get("n") or getattr(call.model, "n", None) or 1) != 1:
             return "several_answers"
-        if call.temperature == 0 and not call.choice_temperature:
-            return decision.obstacle or "temperature_0"
-        return decision.obstacle
+        if decision.obstacle and not any(map(decision.keys_calls_of, call.allowed)):
+            return decision.obstacle
+        # A temperature for the choice never heats the arguments.
+        if call.temperature == 0 and (decision.obstacle or not call.choice_temperature):
+            return "temperature_0"
+        return None
+
+    def _outputs(self, call: ModelCall) -> Collection[str]:
+        """The tools that stand for an answer: a response format, or a schema that is forced."""
+        if call.must_call and len(call.allowed) == 1 and call.allowed[0][0].isupper():
+            return {*self.output_tools, *call.allowed}
+        return self.output_tools
 
     def _record(
         self, history: History, call: ModelCall, reply: Reply, obstacle: str | None
@@ -86,7 +99,7 @@ class Step:
         mark, ledger = self.mark, self.mark._ledger
         calls = stamp.actions_of(reply.message)
         choice = reply.choice
-        if calls[0].name in self.output_tools:
+        if calls[0].name in self._outputs(call):
             choice = Choice(calls[0].name, unmarked="structured_output")
         elif not choice or choice.name != calls[0].name:
             reason = obstacle or (reply.fault.reason if reply.fault else "invalid_call")

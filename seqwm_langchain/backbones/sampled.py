@@ -9,12 +9,14 @@ from langchain_core.messages.ai import add_usage
 from langchain_core.outputs import ChatResult
 
 from seqwm_langchain.backbones.base import Backbone
+from seqwm_langchain.calls import internals
 from seqwm_langchain.calls.breaker import Breaker
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.draft import Draft
 from seqwm_langchain.calls.faults import as_fault, is_refusal
 from seqwm_langchain.calls.plan import Plan, together
 from seqwm_langchain.calls.reply import Reply, first_tool, message_of
+from seqwm_langchain.calls.usage import single_out
 from seqwm_langchain.core.decision import Decision, normalised
 from seqwm_langchain.core.errors import InputError, MarkingError
 
@@ -64,7 +66,7 @@ class SampledBackbone(Backbone):
             reply.choice = decision.choose(Counter(sample or [first]), pick)
             index = names.index(reply.choice.name)
             reply.result, reply.swapped = drafts[index], index > 0
-        reply.charge(_usage([draft for draft in drafts if draft is not reply.result]))
+        reply.spend(_usage([draft for draft in drafts if draft is not reply.result]))
         return reply
 
     def probabilities(self, call: ModelCall) -> Plan[dict[str, float]]:
@@ -101,7 +103,7 @@ class SampledBackbone(Backbone):
             return []
         if "response_format" in call.kwargs:  # One answer that fails to parse would fail them all.
             return []
-        identity = f"{type(model)} {model._get_ls_params(**call.kwargs).get('ls_model_name')}"
+        identity = f"{type(model)} {internals.model_name(model, call.kwargs)}"
         if identity in self._without_n:
             return []
         try:
@@ -114,14 +116,7 @@ class SampledBackbone(Backbone):
             result = yield from call.generate()
         if len(result.generations) < self.samples:
             self._without_n.add(identity)
-        drafts = [
-            ChatResult(generations=[g], llm_output=result.llm_output) for g in result.generations
-        ]
-        for draft in drafts[1:]:
-            # Providers repeat the request's whole usage on each of its answers.
-            if message_of(draft).usage_metadata == message_of(drafts[0]).usage_metadata:
-                message_of(draft).usage_metadata = None
-        return drafts
+        return [single_out(result, index)[0] for index in range(len(result.generations))]
 
 
 def _provider_acts(call: ModelCall) -> bool:

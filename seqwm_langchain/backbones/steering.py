@@ -36,7 +36,7 @@ def steer(draft: Draft, scorer: Scorer, decision: Decision) -> Plan[Reply]:
     finally:
         # A losing draft is not waited for, but stays open as the fallback until it is replaced.
         yield from draft.close()
-    reply.charge(scorer.usage)
+    reply.spend(scorer.usage)
     return reply
 
 

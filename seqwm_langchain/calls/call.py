@@ -6,16 +6,17 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
-from langchain_core.callbacks import AsyncCallbackManagerForLLMRun, CallbackManagerForLLMRun
 from langchain_core.globals import get_llm_cache
 from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import BaseMessage
 from langchain_core.outputs import ChatResult
 from langchain_core.runnables.config import var_child_runnable_config
 
+from seqwm_langchain.calls import internals
 from seqwm_langchain.calls.plan import Plan, perform
 
-_FREE_CHOICES = (None, True, False, "auto", "any", "required")
+_FREE = {"auto", "any", "required"}
+_MODES = {*_FREE, "none"}
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,20 @@ class ModelCall:
         """The names of the offered tools."""
         return offered_names(self.kwargs) or self.bound
 
-    @property
-    def leaves_choice(self) -> bool:
-        """Whether `tool_choice` lets the model pick among all the offered tools."""
+    @cached_property
+    def allowed(self) -> tuple[str, ...]:
+        """The offered tools that `tool_choice` lets the model call."""
         choice = self.kwargs.get("tool_choice")
-        if isinstance(choice, Mapping):  # Anthropic's {"type": "any"}, Bedrock's {"any": {}}
-            choice = choice.get("type") or next(iter(choice), None)
-        return choice in _FREE_CHOICES
+        words = set(_words(choice))
+        if named := tuple(name for name in self.offered if name in words - _MODES):
+            return named
+        return self.offered if choice is None or choice is False or words & _FREE else ()
+
+    @property
+    def must_call(self) -> bool:
+        """Whether `tool_choice` forbids an answer in text."""
+        choice = self.kwargs.get("tool_choice")
+        return bool(choice and self.allowed) and "auto" not in set(_words(choice))
 
     @property
     def temperature(self) -> float | None:
@@ -69,16 +77,12 @@ class ModelCall:
             model = model.model_copy(update={"cache": False})
 
         def run() -> ChatResult:
-            manager = CallbackManagerForLLMRun.get_noop_manager()
             with self._inherited_callbacks():
-                return model._generate_with_cache(self.messages, self.stop, manager, **self.kwargs)
+                return internals.generate(model, self.messages, self.stop, self.kwargs)
 
         async def arun() -> ChatResult:
-            manager = AsyncCallbackManagerForLLMRun.get_noop_manager()
             with self._inherited_callbacks():
-                return await model._agenerate_with_cache(
-                    self.messages, self.stop, manager, **self.kwargs
-                )
+                return await internals.agenerate(model, self.messages, self.stop, self.kwargs)
 
         return perform(run, arun)
 
@@ -97,6 +101,19 @@ class ModelCall:
 def offered_names(parameters: Mapping[str, Any]) -> tuple[str, ...]:
     """The tool names among a call's parameters, however the provider writes them."""
     return tuple(dict.fromkeys(_names(parameters.get("tools") or ())))
+
+
+def _words(choice: Any) -> Iterator[str]:
+    """The modes and names in a `tool_choice`, however the provider nests them."""
+    if isinstance(choice, Mapping):
+        for field_name, value in choice.items():
+            if field_name != "type" or value in _MODES:
+                yield from _words(field_name if value == {} else value)
+    elif isinstance(choice, list | tuple):
+        for each in choice:
+            yield from _words(each)
+    elif choice is True or isinstance(choice, str):
+        yield "any" if choice is True else choice
 
 
 def _names(tool: Any) -> list[str]:

@@ -10,6 +10,7 @@ from langchain_core.messages import AIMessage, AIMessageChunk, ToolCall
 from langchain_core.messages.tool import tool_call_chunk
 from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResult
 
+from seqwm_langchain.calls import internals
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.plan import Plan, perform
 from seqwm_langchain.calls.reply import Reply, first_tool, message_of
@@ -148,8 +149,8 @@ class _Chunks:
 
     def __init__(self, call: ModelCall) -> None:
         self._limiter = call.model.rate_limiter
-        self._open = partial(call.model._stream, call.messages, call.stop, **call.kwargs)
-        self._aopen = partial(call.model._astream, call.messages, call.stop, **call.kwargs)
+        self._open = partial(internals.stream, call.model, call.messages, call.stop, call.kwargs)
+        self._aopen = partial(internals.astream, call.model, call.messages, call.stop, call.kwargs)
         self._chunks: Iterator[ChatGenerationChunk] | None = None
         self._achunks: AsyncIterator[ChatGenerationChunk] | None = None
 

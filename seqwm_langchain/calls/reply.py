@@ -19,8 +19,10 @@ class Reply:
         result: The whole answer.
         unsent: If it came in chunks, those that have not been yielded yet.
         choice: The decision, if one was made.
-        swapped: Whether the winner is not the draft's tool.
+        swapped: Whether the winner's call is not the draft's.
         fault: What kept the step from being marked.
+        fallback: Why the backbone took a second way to mark the step. It is announced, not raised.
+        spent: The tokens that marking used on top of the answer's own.
     """
 
     result: ChatResult
@@ -28,28 +30,18 @@ class Reply:
     choice: Choice | None = None
     swapped: bool = False
     fault: MarkingError | None = None
+    fallback: MarkingError | None = None
+    spent: UsageMetadata | None = None
 
     @property
     def message(self) -> AIMessage:
         """The answer's message."""
         return message_of(self.result)
 
-    def charge(self, usage: UsageMetadata | None) -> None:
-        """Add the tokens of calls that the agent never sees."""
-        if not usage or not usage["total_tokens"]:
-            return
-        total = self.message.usage_metadata = add_usage(self.message.usage_metadata, usage)
-        as_openai = {
-            "prompt_tokens": total["input_tokens"],
-            "completion_tokens": total["output_tokens"],
-            "total_tokens": total["total_tokens"],
-        }
-        for metadata in (self.message.response_metadata, self.result.llm_output or {}):
-            if isinstance(metadata.get("token_usage"), dict):
-                metadata["token_usage"] = metadata["token_usage"] | as_openai
-        if self.unsent:
-            last = cast(AIMessage, self.unsent[-1].message)
-            last.usage_metadata = add_usage(last.usage_metadata, usage)
+    def spend(self, usage: UsageMetadata | None) -> None:
+        """Note tokens that marking used, beyond those that the answer itself reports."""
+        if usage and usage["total_tokens"]:
+            self.spent = add_usage(self.spent, usage)
 
 
 def message_of(result: ChatResult) -> AIMessage:

@@ -31,13 +31,14 @@ def test_sampling_adds_no_distortion(key):
     assert chisquare([counts[name] for name in P], [1000 * p for p in P.values()]).pvalue > 1e-5
 
 
-def test_usage_includes_every_draft(key):
+def test_usage_is_the_answers_own_and_the_rest_is_in_the_stats(key):
     plain = fake().bind_tools(TOOLS).invoke("Hi").usage_metadata
-    model = sampled(key).wrap(fake()).bind_tools(TOOLS)
+    model = (mark := sampled(key)).wrap(fake()).bind_tools(TOOLS)
     first, *others = model.stream("Hi")
     for answer in (model.invoke("Hi"), first + others):
-        assert answer.usage_metadata["total_tokens"] == 4 * plain["total_tokens"]
+        assert answer.usage_metadata == plain
         assert len(answer.tool_calls) == 1
+    assert mark.stats.extra_input_tokens == 2 * 3 * plain["input_tokens"]
 
 
 def test_a_provider_with_n_gets_one_request(key):

@@ -113,17 +113,14 @@ def test_a_swap_goes_on_from_the_drafts_reasoning(mark):
     assert [path for path, _ in server.requests].count(CHAT) == 1
 
 
-def test_token_usage_counts_the_draft_and_the_rewrite(mark):
+def test_the_rewrite_is_counted_in_the_stats_and_not_on_the_answer(mark):
     with SimulatedVLLM({"get_time": 0.5, "get_weather": 0.5}) as server:
         plain = server.model().bind_tools(TOOLS).invoke("0").usage_metadata
         model = mark.wrap(server.model()).bind_tools(TOOLS)
         while not mark.stats.swapped:
             answer = model.invoke(str(mark.stats.marked))
-    assert answer.usage_metadata["output_tokens"] > plain["output_tokens"]
-    # Summarizers read this as the size of the context, so the shared prompt must count once.
-    assert (
-        plain["input_tokens"] < answer.usage_metadata["input_tokens"] < 1.5 * plain["input_tokens"]
-    )
+    assert answer.usage_metadata["input_tokens"] == plain["input_tokens"]
+    assert mark.stats.extra_output_tokens
     assert (
         answer.response_metadata["token_usage"]["total_tokens"]
         == answer.usage_metadata["total_tokens"]
