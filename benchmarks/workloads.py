@@ -1,8 +1,8 @@
-"""The reference workloads: real agents' scripts, replayed with simulated doubt.
+"""The reference workloads: real agents' drafts, and their scripts replayed with simulated doubt.
 
-At each call the model is in doubt with some chance: the script's tool then gets U(0.4, 0.9), and
-two others split the rest. Otherwise it gets 0.998. Others are weighted by how often they follow the
-previous tool in the file. After a different pick the script goes on.
+At each call of a script the model is in doubt with some chance: the script's tool then gets
+U(0.4, 0.9), and two others split the rest. Otherwise it gets 0.998. Others are weighted by how
+often they follow the previous tool in the file. After a different pick the script goes on.
 """
 
 import json
@@ -97,3 +97,71 @@ class Workload:
             probabilities[rival] = (1 - own) * share
             del others[rival]
         return probabilities
+
+
+DRAFTS = ("terminalbench-miniswe", "terminalbench-capy")
+"""The files under streams/ that hold five runs of each task."""
+
+Sample = tuple[str, dict[str, str]]
+"""A sampled call: a tool's name and its arguments."""
+
+
+class Drafts:
+    """Episodes whose turns each come as several sampled calls, as `SampledBackbone` gets them."""
+
+    def episodes(self, calls: int, rng: random.Random) -> Iterator[tuple[str, list[list[Sample]]]]:
+        """Each episode's request, and the samples of each of its turns."""
+        raise NotImplementedError
+
+    def play(
+        self, mark: Watermark, calls: int, rng: random.Random
+    ) -> Iterator[tuple[Stream, list[Sample]]]:
+        """Let `mark` pick from the samples. Yields what its trace holds, and the calls made."""
+        for request, turns in self.episodes(calls, rng):
+            episode, made = mark.episode(request, rng=rng), []
+            for samples in turns:
+                name = episode.choose(Counter(name for name, _ in samples))
+                own = [arguments for tool, arguments in samples if tool == name]
+                made.append((name, episode.choose_arguments(name, own)))
+                episode.record(*made[-1])
+            yield Stream(request, digest(request), episode.turns), made
+
+    def run(self, mark: Watermark, calls: int, rng: random.Random) -> list[Stream]:
+        """Play `calls` calls through `mark`, and return what its trace holds."""
+        return [stream for stream, _ in self.play(mark, calls, rng)]
+
+    def entropy(self, rng: random.Random, calls: int = 2000) -> float:
+        """The mean entropy of a turn's samples, in nats: all that a draw among them can use."""
+        turns = [samples for _, turns in self.episodes(calls, rng) for samples in turns]
+        shares = [n / len(each) for each in turns for n in Counter(map(repr, each)).values()]
+        return -sum(p * math.log(p) for p in shares) / len(turns)
+
+
+class RealDrafts(Drafts):
+    """First turns of real runs. Runs of one task are true samples of one prompt."""
+
+    def __init__(self, data: Path, file: str, samples: int = 4) -> None:
+        self.tasks: defaultdict[str, list[Sample]] = defaultdict(list)
+        for stream in real_streams(data / "streams" / f"{file}.jsonl"):
+            name, arguments = stream.turns[0].calls[0]
+            self.tasks[stream.request].append((name, {"digest": arguments}))
+        self._samples = samples
+
+    def episodes(self, calls: int, rng: random.Random) -> Iterator[tuple[str, list[list[Sample]]]]:
+        """No task comes twice, so there are at most as many calls as tasks."""
+        for task in rng.sample(sorted(self.tasks), min(calls, len(self.tasks))):
+            yield task, [rng.sample(self.tasks[task], self._samples)]
+
+
+class OneTool(Drafts):
+    """Simulated: one episode with one tool, whose samples all differ at a share of the turns."""
+
+    def __init__(self, differing: float = 1.0, samples: int = 4) -> None:
+        self._differing, self._samples = differing, samples
+
+    def episodes(self, calls: int, rng: random.Random) -> Iterator[tuple[str, list[list[Sample]]]]:
+        def samples() -> list[Sample]:
+            fresh = [("bash", {"command": rng.randbytes(8).hex()}) for _ in range(self._samples)]
+            return fresh if rng.random() < self._differing else fresh[:1] * self._samples
+
+        yield f"request {rng.randbytes(8).hex()}", [samples() for _ in range(calls)]

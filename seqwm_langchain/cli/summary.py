@@ -26,6 +26,8 @@ def print_result(result: Result) -> None:
     if result.reason:
         more = count(result.calls_needed or 0, "more call")
         stdout.print(f"{safe(result.reason)}\nIt takes about {more} like these.", soft_wrap=True)
+    if result.hint:
+        stdout.print(result.hint, soft_wrap=True)
     _print_facts(_figures(result))
     if len(result.matches) > 1:
         _print_matches("Source", result.matches)

@@ -13,7 +13,7 @@ from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.logs.project import project_runs
 
-_PRESETS = {"default": Scheme(), "paper": Scheme.paper()}
+_PRESETS = {"default": Scheme(), "names": Scheme.names(), "paper": Scheme.paper()}
 _SECONDS = {"m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
@@ -59,7 +59,7 @@ def parse_scheme(text: str) -> Scheme:
             name = ""
         if name not in asdict(preset):
             raise InputError(
-                f"--scheme cannot use {part!r}.\nGive default, paper, or changes such as "
+                f"--scheme cannot use {part!r}.\nGive default, names, paper, or changes such as "
                 f"gamma=0,window=2. The fields are {', '.join(asdict(preset))}."
             )
     return replace(preset, **changes)
@@ -67,7 +67,7 @@ def parse_scheme(text: str) -> Scheme:
 
 def format_scheme(scheme: Scheme) -> str:
     """The text that `parse_scheme` turns into `scheme`."""
-    name = "paper" if scheme.guided else "default"
+    name = "paper" if scheme.guided else "names" if scheme.name_window else "default"
     preset = asdict(_PRESETS[name])
     return ",".join([name, *(f"{k}={v}" for k, v in asdict(scheme).items() if v != preset[k])])
 

@@ -15,6 +15,7 @@ from seqwm_langchain.core.errors import InputError
 _SIZE = 32
 _PREFIX = "seqwm1-"
 _TEXT = re.compile(rf"(?:{_PREFIX})?([0-9a-fA-F]{{{2 * _SIZE}}})")
+_INNER_PAD, _OUTER_PAD = (bytes(byte ^ pad for byte in range(256)) for pad in (0x36, 0x5C))
 _ADVICE = "Make one with `seqwm keygen --out seqwm.key` or `Key.generate()`."
 
 
@@ -104,8 +105,8 @@ class Key:
     def hmac_each(self, messages: Iterable[bytes]) -> bytes:
         """Join the HMACs of many messages, hashing the padded key once (RFC 2104, section 4)."""
         padded = self._secret.ljust(64, b"\0")
-        new_inner = hashlib.sha256(bytes(byte ^ 0x36 for byte in padded)).copy
-        new_outer = hashlib.sha256(bytes(byte ^ 0x5C for byte in padded)).copy
+        new_inner = hashlib.sha256(padded.translate(_INNER_PAD)).copy
+        new_outer = hashlib.sha256(padded.translate(_OUTER_PAD)).copy
         digests = bytearray()
         for message in messages:
             inner, outer = new_inner(), new_outer()

@@ -3,6 +3,7 @@
 import hashlib
 import struct
 from collections.abc import Iterable, Sequence
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ CONTEXT_SIZE = 32
 LOWER_HALF = 1 << 31
 _CHANNELS_PER_BLOCK = 8
 _FEWEST_NAMES = 2
+_SITES_AT_ONCE = 1 << 16
 _length = struct.Struct(">I").pack
 
 
@@ -65,8 +67,10 @@ def site(context: bytes, entrant: str) -> bytes:
 
 def uniforms(key: Key, sites: Iterable[bytes]) -> NDArray[np.float64]:
     """The draw's u of each site: uniform, and strictly between 0 and 1."""
-    words = np.frombuffer(key.hmac_each(each + b"\0" for each in sites), ">u8")[::4]
-    return np.asarray(((words >> 12) + 0.5) / 2**52)
+    messages, parts = (each + b"\0" for each in sites), [np.zeros(0)]
+    while blocks := key.hmac_each(islice(messages, _SITES_AT_ONCE)):
+        parts.append(((np.frombuffer(blocks, ">u8")[::4] >> 12) + 0.5) / 2**52)
+    return parts[1] if len(parts) == 2 else np.concatenate(parts)
 
 
 def channel_values(key: Key, sites: Sequence[bytes], channels: int) -> NDArray[np.uint32]:

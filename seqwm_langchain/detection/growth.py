@@ -24,16 +24,12 @@ def growth(
             tally.add(step)
             if (
                 tally.calls - checked_calls >= whole.calls / _MOST_CHECKPOINTS
-                and checked_values + _FEWEST_VALUES <= _values(tally)
-                and _values(tally) + _FEWEST_VALUES <= _values(whole)
+                and checked_values + _FEWEST_VALUES <= tally.values
+                and tally.values + _FEWEST_VALUES <= whole.values
             ):
-                checked_calls, checked_values = tally.calls, _values(tally)
+                checked_calls, checked_values = tally.calls, tally.values
                 yield tally.calls, _p_value(tally, key)
     yield whole.calls, _p_value(whole, key)
-
-
-def _values(tally: Tally) -> int:
-    return len(tally.draws) + len(tally.tilts) + len(tally.subsets)
 
 
 def _p_value(tally: Tally, key: Key) -> float:

@@ -5,13 +5,16 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Self
 
-from seqwm_langchain.detection.null import SMALLEST_P, Null
+from seqwm_langchain.detection.scores.null import SMALLEST_P, Null
+from seqwm_langchain.detection.scores.total import Total
+from seqwm_langchain.detection.scores.weights import UNITS_PER_NAT, UNKNOWN, draw_table
+from seqwm_langchain.detection.statistic import PRICES
 from seqwm_langchain.detection.tally import Tally
-from seqwm_langchain.detection.weights import UNITS_PER_NAT, UNKNOWN, draw_table
 
 ENOUGH = 0.8
 """Under this chance of detecting a marked log, a miss is inconclusive."""
 
+_MOSTLY = 0.9
 _NORMAL = NormalDist()
 
 
@@ -23,11 +26,13 @@ class Outlook:
         gap: By how much its score is expected to exceed the mean of random keys.
         spread: The standard deviation of its score.
         deviation: That of random keys.
+        log_least_p: The log of the p-value of a perfect score.
     """
 
     gap: float
     spread: float
     deviation: float
+    log_least_p: float
 
     @classmethod
     def of(cls, weighted: Null, subset_gap: float, deviation: float) -> Self:
@@ -36,11 +41,12 @@ class Outlook:
         _, mean, spread = weighted.moments(1 / UNITS_PER_NAT)
         subset_variance = max(0.0, deviation**2 - weighted.deviation**2)
         spread = math.sqrt(spread**2 + subset_variance)
-        return cls(mean - weighted.mean + subset_gap, spread, deviation)
+        log_least_p = -math.inf if subset_gap else weighted.log_least_p
+        return cls(mean - weighted.mean + subset_gap, spread, deviation, log_least_p)
 
     def power(self, alpha: float) -> float:
         """The chance that it is detected."""
-        if self._empty:
+        if self._empty or self.log_least_p > math.log(max(alpha, SMALLEST_P)):
             return 0.0
         return _NORMAL.cdf((self.gap - self._threshold(alpha)) / self.spread)
 
@@ -50,7 +56,8 @@ class Outlook:
             typical = Null([(draw_table(UNKNOWN), 1)])
             return self.of(typical, 0, typical.deviation).calls_needed(1, alpha)
         needed_gap = self._threshold(alpha) + _NORMAL.inv_cdf(ENOUGH) * self.spread
-        more = max(1, math.ceil(calls * ((needed_gap / self.gap) ** 2 - 1)))
+        perfect = math.log(max(alpha, SMALLEST_P)) / min(self.log_least_p, -1e-9)
+        more = max(1, math.ceil(calls * (max((needed_gap / self.gap) ** 2, perfect) - 1)))
         unit: int = 10 ** max(0, len(str(more)) - 2)
         return -(-more // unit) * unit
 
@@ -62,6 +69,25 @@ class Outlook:
         return -_NORMAL.inv_cdf(max(alpha, SMALLEST_P)) * self.deviation
 
 
+def outlook(
+    tally: Tally, totals: tuple[Total, Total], deviation: float | None
+) -> tuple[Outlook, float]:
+    """The outlook of a log, and the factor by which it pays for not saying which draws marked it.
+
+    Such a log may have had one draw only. So its tools must be enough on their own, unless it all
+    but always calls the same one, which leaves doubt only in the arguments.
+
+    Args:
+        deviation: That of the first total under random keys, if its `null` does not give it.
+    """
+    known, untold = totals
+    one_tool = max(tally.tools.values(), default=0) >= _MOSTLY * tally.tools.total()
+    if untold.varies and (one_tool or not known.varies):
+        return Outlook.of(untold.null, 0, untold.null.deviation), PRICES[1] if known.varies else 1
+    found = Outlook.of(known.weighted, tally.subset_gap, deviation or known.null.deviation)
+    return found, PRICES[0] if untold.varies else 1
+
+
 def shortfall(tally: Tally) -> str:
     """Why this log says so little, and what would help."""
     scored = tally.schemes.total()
@@ -71,10 +97,10 @@ def shortfall(tally: Tally) -> str:
             f"{tally.unmarked.total()} of {tally.unmarked.total() + scored} turns were left "
             f"unmarked, {count} of them for the reason {reason!r}. Run `seqwm doctor` on the agent."
         )
-    if not tally.with_arguments and any(scheme.draw_window for scheme in tally.schemes):
+    if not tally.with_arguments and any(s.draw_window and not s.name_window for s in tally.schemes):
         return "The log has tool names alone, which carry little of the mark. Add the arguments."
-    if scored >= 20 and len(tally.draws) + len(tally.subsets) < scored / 10:
+    if scored >= 20 and tally.values - len(tally.tilts) < scored / 10:
         return "Nearly every call is a repeat or one the model was sure of. Add varied requests."
-    if tally.draws and not tally.with_probability:
+    if (tally.draws or tally.followers) and tally.with_arguments and not tally.with_probability:
         return "Too few calls for a log without probabilities. Add calls, or use --rescore."
     return "Too few calls on which the model had a choice. Add calls."

@@ -1,8 +1,10 @@
-"""The paper's Algorithms 2 and 3, line by line, with real HMAC keys.
+"""The paper's Algorithms 2 and 3, and our own scores, line by line with real HMAC keys.
 
 They are slow, and `verify` does not run them. Tests and benchmarks hold it against them.
 """
 
+import math
+from array import array
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -11,13 +13,19 @@ from seqwm_langchain.core import keyed
 from seqwm_langchain.core.actions import Stream
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
-from seqwm_langchain.detection import weights
+from seqwm_langchain.detection.scores import weights
 from seqwm_langchain.detection.tally import Tally, steps
 
 
-def score(key: Key, streams: Sequence[Stream], scheme: Scheme) -> float:
-    """Algorithm 2 for a scheme with guided subsets, and its weighted form for the others."""
-    return (_sum_score if scheme.guided else _weighted_score)(key, streams, scheme)
+def score(key: Key, streams: Sequence[Stream], scheme: Scheme, tilting: Key | None = None) -> float:
+    """Algorithm 2 for a scheme with guided subsets, and its weighted form for the others.
+
+    Args:
+        tilting: The key whose tilt the races hold fixed, if it is not `key`.
+    """
+    if scheme.guided:
+        return _sum_score(key, streams, scheme)
+    return _weighted_score(key, Tally.of(streams, scheme), tilting or key) / weights.UNITS_PER_NAT
 
 
 def calibrated_p_value(
@@ -25,7 +33,7 @@ def calibrated_p_value(
 ) -> float:
     """Algorithm 3."""
     true_score = score(key, streams, scheme)
-    null_scores = [score(random_key, streams, scheme) for random_key in random_keys]
+    null_scores = [score(random_key, streams, scheme, key) for random_key in random_keys]
     return (1 + sum(null >= true_score for null in null_scores)) / (len(null_scores) + 1)
 
 
@@ -44,7 +52,7 @@ def _guided_subset(
 def _sum_score(key: Key, streams: Sequence[Stream], scheme: Scheme) -> float:
     total = 0
     for stream in streams:
-        for turn, _, context, _ in steps(stream, scheme):
+        for turn, _, _, context, *_ in steps(stream, scheme):
             if context and turn.offered and not turn.unmarked:
                 size = scheme.subset_size(len(turn.offered))
                 for channel in range(scheme.channels):
@@ -53,13 +61,42 @@ def _sum_score(key: Key, streams: Sequence[Stream], scheme: Scheme) -> float:
     return total
 
 
-def _weighted_score(key: Key, streams: Sequence[Stream], scheme: Scheme) -> float:
-    tally = Tally.of(streams, scheme)
-    total = 0
+def _guiding(key: Key, site: bytes, channels: int) -> int:
+    return sum(_value(key, site, channel) < keyed.LOWER_HALF for channel in range(channels))
+
+
+def _u(key: Key, site: bytes) -> float:
+    return ((int.from_bytes(key.hmac(site + b"\0")[:8]) >> 12) + 0.5) / 2**52
+
+
+def _lone_score(key: Key, site: bytes, level: int) -> int:
+    outcome = np.searchsorted(weights.DRAW_EDGES, _u(key, site)) - 1
+    return int(weights.draw_table(level).units[outcome])
+
+
+def _weighted_score(key: Key, tally: Tally, tilting: Key) -> int:
+    lone = tally.lone()
+    total = sum(_lone_score(key, site, level) for site, level in lone.items())
+    taken, held = {*tally.races, *lone, *tally.untold}, set()
+    for race, winner in sorted((race, site) for site, race in tally.races.items()):
+        sites = [winner, *race.rival_sites(winner)]
+        weight = dict(zip(sites, array("d", race.weights), strict=True))
+        rivals = [site for site in sites if site not in taken]
+        taken.update(rivals)
+        if not rivals:
+            total += _lone_score(key, winner, weights.level(race.share))
+            continue
+        for site in (winner, *rivals) if race.tilt else ():
+            held.add(tilt := race.tilt + site[keyed.CONTEXT_SIZE :])
+            guiding = _guiding(tilting, tilt, race.channels)
+            weight[site] *= math.exp(race.gamma * guiding / race.channels)
+        time = {site: -math.log(_u(key, site)) for site in sites}
+        against = sum(weight[site] for site in rivals)
+        r = against * min(time[site] / weight[site] for site in rivals)
+        share = weight[winner] / (weight[winner] + against)
+        table = weights.race_tables(np.array([share]), np.array([race.rough]))
+        total += int(weights.race_units(table, np.array([time[winner] / (time[winner] + r)]))[0])
     for site, (level, channels, gamma) in tally.tilts.items():
-        guiding = sum(_value(key, site, j) < keyed.LOWER_HALF for j in range(channels))
-        total += weights.tilt_table(level, channels, gamma).units[guiding]
-    for site, level in tally.draws.items():
-        u = ((int.from_bytes(key.hmac(site + b"\0")[:8]) >> 12) + 0.5) / 2**52
-        total += weights.draw_table(level).units[np.searchsorted(weights.DRAW_EDGES, u) - 1]
-    return total / weights.UNITS_PER_NAT
+        if site not in held:
+            total += weights.tilt_table(level, channels, gamma).units[_guiding(key, site, channels)]
+    return total

@@ -45,23 +45,26 @@ class Result:
         p_value: The chance that a log made without the key looks at least this marked.
         method: Whether `p_value` is exact, a proven upper bound, or the random-key value.
         z: How many standard deviations `score` lies above that of random keys.
-        score: The statistic: evidence in nats, or the paper's sum S.
+        score: The statistic: evidence in nats, or the paper's sum S. Where the log does not say
+            which draws marked it, the two draws' evidence is joined on the scale of `z`.
         calls: The tool calls read.
         streams: The streams they form.
         scored: The turns that could carry the mark.
         unmarked: The turns known to carry none, by reason.
         evidence: What the scored turns come with.
         power: An estimate of the chance that a marked log like this one is detected. Where
-            probabilities are missing, it assumes a model in doubt on one call in three.
+            probabilities are missing, it assumes a model in doubt of its tool on one call in three,
+            or, if the log keeps to one tool, of its arguments on about every other call.
         reason: Why the verdict is `inconclusive`.
         calls_needed: For `inconclusive`, an estimate of how many more such calls it takes.
         calibration: Random-key calibration, unless it was skipped.
         schemes: The schemes that the turns were scored with, the most common first.
-        fingerprint: That of the tested key. Of several, the one with the highest `score`.
+        fingerprint: That of the tested key. Of several, the one with the lowest p-value.
         keys_tested: How many keys were tested. Every p-value is corrected for it.
         source: With labels or several keys, the label or fingerprint of the one detected.
         matches: All such keys, the strongest first.
         marked_streams: With `each=True`, the streams that carry the mark on their own.
+        hint: What else to try, when a log that records no scheme is not detected.
         warnings: What was skipped or fell short in reading.
     """
 
@@ -86,6 +89,7 @@ class Result:
     source: str | None = None
     matches: tuple[Match, ...] = ()
     marked_streams: tuple[Match, ...] | None = None
+    hint: str | None = None
     warnings: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:

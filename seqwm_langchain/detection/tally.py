@@ -1,34 +1,49 @@
 """The evidence in a log, before any key is applied: the sliding window of Algorithm 2."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self, TypeVar
 
 from seqwm_langchain.core import keyed
-from seqwm_langchain.core.actions import Action, Stream, Turn
+from seqwm_langchain.core.actions import Action, Entrants, Stream, Turn, digest
 from seqwm_langchain.core.scheme import Scheme
-from seqwm_langchain.detection.weights import SURE, UNITS_PER_HIT, UNKNOWN, doubt, level
+from seqwm_langchain.detection.scores import surprise
+from seqwm_langchain.detection.scores.races import Race
+from seqwm_langchain.detection.scores.subsets import Menu
+from seqwm_langchain.detection.scores.weights import (
+    ARGUMENTS,
+    SURE,
+    UNITS_PER_HIT,
+    UNKNOWN,
+    doubt,
+    level,
+)
 
 DEFAULT_SCHEME = Scheme()
-_Weight = TypeVar("_Weight", int, tuple[int, int, float])
+_NO_ARGUMENTS = digest({})
+_UNTILTED = b"", 0, 0.0
+_Weight = TypeVar("_Weight", int, tuple[int, int, float], Race)
 
 
 class Step(NamedTuple):
-    """A turn, with the contexts rebuilt from the actions observed before it."""
+    """A turn, with the contexts rebuilt from the actions observed before it.
+
+    Attributes:
+        assumed: Whether `scheme` is the default only because nothing names one.
+        tool: The context of the tool draw.
+        draw: The draw context, from which that of the call draw is made.
+        last: The tool before this turn, if names alone key the tool draw.
+    """
 
     turn: Turn
     scheme: Scheme
+    assumed: bool
     tilt: bytes | None
+    tool: bytes | None
     draw: bytes | None
-
-
-class Menu(NamedTuple):
-    """What a guided subset is drawn from: sorted tool names, the subset's size, the channels."""
-
-    offered: tuple[str, ...]
-    size: int
-    channels: int
+    last: str | None
 
 
 def steps(stream: Stream, scheme: Scheme | None = None) -> Iterator[Step]:
@@ -39,12 +54,19 @@ def steps(stream: Stream, scheme: Scheme | None = None) -> Iterator[Step]:
     for index, turn in enumerate(stream.turns):
         if turn.after_gap:
             actions, whole = [], False
-        own = scheme or turn.scheme or DEFAULT_SCHEME
-        draw = keyed.draw_context(own, stream.request if whole else None, actions)
+        named = scheme or turn.scheme
+        own = named or DEFAULT_SCHEME
+        tool = draw = keyed.draw_context(own, stream.request if whole else None, actions)
+        last = None
+        # Missing actions may have been enough for the names to take over.
+        if own.name_window and (keyed.by_names(own, actions) or not whole):
+            tool = keyed.names_context(own, actions, whole=whole)
+            last = actions[-1].name if tool else None
         if index >= stream.inherited:
             tilt = keyed.tilt_context(own, actions, whole=whole) if own.gamma else None
-            yield Step(turn, own, tilt, None if draw in used else draw)
-        used.add(draw)
+            fresh = None if tool in used else tool, None if draw in used else draw
+            yield Step(turn, own, named is None, tilt, *fresh, last)
+        used.update((tool, draw))
         actions += turn.calls
 
 
@@ -55,17 +77,25 @@ class Tally:
     Tallies of different streams merge, in any order, into the tally of them all.
 
     Attributes:
-        draws: Each distinct draw site, with the level of its probability.
+        races: Each distinct site of a draw's winner whose rivals are known.
+        draws: Each other such site, with the level of its probability.
+        followers: The tool draws that names alone keyed, where no probability is known.
+        untold: The call sites of turns that do not say whether they had a call draw.
         tilts: Each distinct tilt site, with its level, channels and gamma.
         subsets: For the paper's sum S, how often each tool was chosen, by context and menu.
         subset_gap: By how many units a mark is expected to raise S.
         unmarked: The turns known to carry no mark, by reason.
         schemes: The other turns, by the scheme they are scored with.
-        with_probability: How many of those come with a probability.
-        with_arguments: How many of those come with arguments.
+        tools: The same, by their first tool.
+        assumed: How many of those name no scheme.
+        with_probability: How many come with a probability, or with their rivals' weights.
+        with_arguments: How many come with arguments.
     """
 
+    races: dict[bytes, Race] = field(default_factory=dict, repr=False)
     draws: dict[bytes, int] = field(default_factory=dict, repr=False)
+    followers: surprise.Followers = field(default_factory=Counter, repr=False)
+    untold: set[bytes] = field(default_factory=set, repr=False)
     tilts: dict[bytes, tuple[int, int, float]] = field(default_factory=dict, repr=False)
     subsets: dict[bytes, dict[Menu, Counter[str]]] = field(default_factory=dict, repr=False)
     subset_gap: float = 0.0
@@ -73,6 +103,8 @@ class Tally:
     calls: int = 0
     unmarked: Counter[str] = field(default_factory=Counter)
     schemes: Counter[Scheme] = field(default_factory=Counter)
+    tools: Counter[str] = field(default_factory=Counter)
+    assumed: int = 0
     with_probability: int = 0
     with_arguments: int = 0
 
@@ -86,20 +118,45 @@ class Tally:
                 tally.add(step)
         return tally
 
+    @property
+    def values(self) -> int:
+        """About how many keyed values it asks about, a race's or a context's subsets as one."""
+        drawn = len(self.races) + len(self.draws) + len(self.followers) + len(self.untold)
+        return drawn + len(self.tilts) + len(self.subsets)
+
+    def lone(self) -> dict[bytes, int]:
+        """The draw sites that are scored without rivals, with their levels."""
+        sites = surprise.levels(self.followers) | self.draws if self.followers else self.draws
+        return {site: level for site, level in sites.items() if site not in self.races}
+
     def add(self, step: Step) -> None:
         """Count one turn."""
-        turn, scheme, tilt, draw = step
+        turn = step.turn
         self.calls += len(turn.calls)
         if turn.unmarked:
             self.unmarked[turn.unmarked] += 1
             return
-        name, digest = turn.calls[0]
-        self.schemes[scheme] += 1
-        self.with_probability += turn.probability is not None
-        self.with_arguments += digest is not None
+        (name, arguments), draws = turn.calls[0], turn.draws
+        self.schemes[step.scheme] += 1
+        self.tools[name] += 1
+        self.assumed += step.assumed
+        self.with_probability += turn.probability is not None or draws is not None
+        self.with_arguments += arguments is not None
+        if draws is None or draws.tool is not None:
+            self._add_tool(step, name)
+        if step.draw and arguments and (draws is None or draws.call is not None):
+            self._add_call(step.draw, name, arguments, draws.call if draws else None)
+
+    def _add_tool(self, step: Step, name: str) -> None:
+        turn, scheme, tilt, context = step.turn, step.scheme, step.tilt, step.tool
         weight = _level(turn, scheme)
-        if draw and weight != SURE:
-            _keep_least(self.draws, keyed.site(draw, name), weight)
+        if context and weight != SURE:
+            if race := _tool_race(step, name):
+                _keep_least(self.races, keyed.site(context, name), race)
+            elif step.last and weight == UNKNOWN:
+                self.followers[context, step.last, name] += 1
+            else:
+                _keep_least(self.draws, keyed.site(context, name), weight)
         if not tilt:
             return
         if scheme.guided and turn.offered and name in turn.offered:
@@ -110,8 +167,25 @@ class Tally:
         elif weight != SURE:
             _keep_least(self.tilts, keyed.site(tilt, name), (weight, scheme.channels, scheme.gamma))
 
+    def _add_call(self, draw: bytes, name: str, arguments: str, entrants: Entrants | None) -> None:
+        race = Race.of(arguments, entrants, False, _UNTILTED) if entrants else None
+        # All samples agreed, or the call was edited afterwards, or there is nothing to doubt.
+        if not race and (entrants or arguments == _NO_ARGUMENTS):
+            return
+        site = keyed.site(keyed.call_context(draw, name), arguments)
+        if race:
+            _keep_least(self.races, site, race)
+        elif entrants is None:
+            self.untold.add(site)
+        else:
+            _keep_least(self.draws, site, ARGUMENTS)
+
     def merge(self, other: Self) -> Self:
         """Add the tally of other streams to this one."""
+        for site, race in other.races.items():
+            _keep_least(self.races, site, race)
+        self.followers.update(other.followers)
+        self.untold |= other.untold
         for site, draw in other.draws.items():
             _keep_least(self.draws, site, draw)
         for site, tilt in other.tilts.items():
@@ -124,35 +198,24 @@ class Tally:
         self.calls += other.calls
         self.unmarked += other.unmarked
         self.schemes += other.schemes
+        self.tools += other.tools
+        self.assumed += other.assumed
         self.with_probability += other.with_probability
         self.with_arguments += other.with_arguments
         return self
 
 
-class Novelty:
-    """Cuts each of a series of tallies down to evidence independent of all before it."""
-
-    def __init__(self) -> None:
-        self._sites: set[bytes] = set()
-        self._tilt_contexts: set[bytes] = set()
-        self._subset_contexts: set[bytes] = set()
-
-    def filter(self, tally: Tally) -> Tally:
-        """The part of `tally` that asks about keyed values no earlier tally asked about."""
-        new = Tally()
-        for context, menus in tally.subsets.items():
-            # A subset depends on the value of every tool in its context.
-            if context not in self._subset_contexts and context not in self._tilt_contexts:
-                new.subsets[context] = {min(menus): menus[min(menus)]}
-                self._subset_contexts.add(context)
-        for site, tilt in tally.tilts.items():
-            context = site[: keyed.CONTEXT_SIZE]
-            if site not in self._sites and context not in self._subset_contexts:
-                new.tilts[site] = tilt
-                self._tilt_contexts.add(context)
-        new.draws = {site: draw for site, draw in tally.draws.items() if site not in self._sites}
-        self._sites.update(new.draws, new.tilts)
-        return new
+def _tool_race(step: Step, name: str) -> Race | None:
+    turn, scheme = step.turn, step.scheme
+    recorded = turn.draws and turn.draws.tool
+    entrants = recorded or turn.estimate
+    # A race holds the tilt's values fixed, which gives up their evidence. That pays only while the
+    # tilt is mild: here, while it moves two tools' log-odds by a standard deviation of at most 1.
+    if not entrants or scheme.gamma > math.sqrt(2 * scheme.channels):
+        return None
+    if step.tilt and not scheme.guided:
+        return Race.of(name, entrants, not recorded, (step.tilt, scheme.channels, scheme.gamma))
+    return Race.of(name, entrants, not recorded or scheme.gamma > 0, _UNTILTED)
 
 
 def _level(turn: Turn, scheme: Scheme) -> int:

@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
 from typing import Literal
-
-import numpy as np
 
 from seqwm_langchain.core.actions import Stream
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.detection import mixed, power
-from seqwm_langchain.detection.result import Calibration, Match, Method, Result
-from seqwm_langchain.detection.statistic import Statistic
+from seqwm_langchain.detection.result import Calibration, Match, Result
+from seqwm_langchain.detection.statistic import Trial, in_use, rough_z, totals
 from seqwm_langchain.detection.tally import Tally
-from seqwm_langchain.detection.weights import Ints
+
+# Keys are ranked by a rough measure, so a few are tried after the first that fails.
+_PATIENCE = 3
+_PRESETS = (
+    "This log does not record its scheme, so it was tested with the default one. If the agent ran "
+    "with another, such as Scheme.names() or Scheme.paper(), give --scheme names or --scheme "
+    "paper, and multiply the p-value by the number of schemes that you try."
+)
 
 
 def judge(
@@ -27,63 +31,64 @@ def judge(
 ) -> Result:
     """Test `keys`, by name. The chance of detecting any that had no part is at most `alpha`."""
     # 1. Fix the statistic from the log alone.
-    statistic = Statistic(tally)
+    both = totals(tally)
+    used = in_use(both)
 
     # 2. Score every key.
     scores = {}
     for name, key in keys.items():
-        scores[name] = statistic.score(key)
+        scores[name] = [total.score(key) for total in used]
         on_key()
-    ranked = sorted(scores, key=lambda name: -scores[name])
-    best, score = keys[ranked[0]], scores[ranked[0]]
 
-    # 3. Find how often random keys score as high, and correct for the number of keys tested.
-    #    Seeding by the key makes a check repeatable, and independent between keys.
-    rng = np.random.default_rng(list(best.hmac(b"seqwm/1/calibration\0")))
-    random_scores = statistic.sample(max(calibration_keys, 1000 * statistic.entangled), rng)
-    chance = cache(partial(_chance, statistic, random_scores, len(keys)))
-    p_value, method = chance(score)
-
-    # 4. Name every key that passes.
-    matches = []
-    for name in ranked:
-        if chance(scores[name])[0] > alpha:
+    # 3. From the best key down, find how often random keys score as high.
+    trials, misses = {}, 0
+    for name in sorted(keys, key=lambda name: -rough_z(scores[name])):
+        trials[name] = Trial(keys[name], scores[name], calibration_keys)
+        misses += len(keys) * trials[name].chance[0] > alpha
+        if misses == _PATIENCE:
             break
-        matches.append(Match(name, chance(scores[name])[0]))
+
+    # 4. Correct for the number of keys tested, and name every key that passes.
+    ranked = sorted(trials, key=lambda name: trials[name].chance[0])
+    corrected = [Match(name, min(1.0, len(keys) * trials[name].chance[0])) for name in ranked]
+    matches = [match for match in corrected if match.p_value <= alpha]
+    best = trials[ranked[0]]
+    method = best.chance[1]
 
     # 5. Tell a miss from a log that holds too little.
-    deviation = float(random_scores.std()) if statistic.entangled else statistic.null.deviation
-    outlook = power.Outlook.of(statistic.weighted, tally.subset_gap, deviation)
-    unreachable = statistic.entangled and len(keys) / (1 + len(random_scores)) > alpha
+    outlook, price = power.outlook(tally, both, best.deviation if best.entangled else None)
+    level = alpha / len(keys) / price
+    unreachable = best.entangled and 1 / (1 + best.random_keys) > level
     result = Result(
         verdict="detected" if matches else "not_detected",
-        p_value=p_value,
-        method=method,
+        p_value=corrected[0].p_value,
+        method="bound" if method == "exact" and len(keys) > 1 else method,
         alpha=alpha,
-        z=(score - statistic.null.mean) / deviation if deviation > 1e-9 else 0.0,
-        score=score / statistic.scale,
+        z=best.z,
+        score=best.score,
         calls=tally.calls,
         streams=tally.streams,
         scored=tally.schemes.total(),
         unmarked=dict(sorted(tally.unmarked.items())),
         evidence=_evidence(tally),
-        power=0.0 if unreachable else outlook.power(alpha / len(keys)),
-        calibration=_calibration(random_scores[:calibration_keys], score, statistic, len(keys)),
+        power=0.0 if unreachable else outlook.power(level),
+        calibration=_calibration(best, calibration_keys, len(keys)) if calibration_keys else None,
         schemes=tuple(sorted(tally.schemes, key=lambda s: (-tally.schemes[s], repr(s)))),
-        fingerprint=best.fingerprint,
+        fingerprint=best.key.fingerprint,
         keys_tested=len(keys),
         source=matches[0].name if matches and _attributing(keys) else None,
         matches=tuple(matches) if _attributing(keys) else (),
+        hint=_PRESETS if tally.assumed and not matches else None,
     )
     if matches or result.power >= power.ENOUGH:
         return result
     if unreachable:
         reason = (
             "The tool lists vary, so only random keys give a sharp p-value, and this alpha takes "
-            f"{len(keys) / alpha:,.0f} of them. Ask for more calibration keys, or add calls."
+            f"{1 / level:,.0f} of them. Ask for more calibration keys, or add calls."
         )
         return replace(result, verdict="inconclusive", reason=reason, calls_needed=tally.calls)
-    needed = outlook.calls_needed(tally.calls, alpha / len(keys))
+    needed = outlook.calls_needed(tally.calls, level)
     return replace(
         result, verdict="inconclusive", reason=power.shortfall(tally), calls_needed=needed
     )
@@ -115,7 +120,7 @@ def judge_each(
         matches=matches,
     )
     if p_value <= pooled.alpha:
-        return replace(result, verdict="detected", reason=None, calls_needed=None)
+        return replace(result, verdict="detected", reason=None, calls_needed=None, hint=None)
     if pooled.verdict == "detected":
         reason = "The pooled evidence is borderline once each stream is tested too. Add calls."
         return replace(result, verdict="inconclusive", reason=reason, calls_needed=pooled.calls)
@@ -127,35 +132,16 @@ def _attributing(keys: Mapping[str, Key]) -> bool:
     return len(keys) > 1 or any(name not in ("", key.fingerprint) for name, key in keys.items())
 
 
-def _chance(
-    statistic: Statistic, random_scores: Ints, keys: int, score: int
-) -> tuple[float, Method]:
-    if statistic.entangled:
-        # The bound only matters below the least p-value that the random keys can give, so at any
-        # alpha just one of the two tests decides.
-        bound = statistic.null.bound(score)
-        if score > random_scores.max() and bound < 1 / (1 + len(random_scores)):
-            return min(1.0, keys * bound), "bound"
-        return _rank(random_scores, score, keys), "random_keys"
-    p_value, exact = statistic.null.tail(score)
-    return min(1.0, keys * p_value), "exact" if exact and keys == 1 else "bound"
-
-
-def _rank(random_scores: Ints, score: int, keys: int) -> float:
-    return min(1.0, keys * (1 + int((random_scores >= score).sum())) / (1 + len(random_scores)))
-
-
-def _calibration(scores: Ints, score: int, statistic: Statistic, keys: int) -> Calibration | None:
-    if not len(scores):
-        return None
-    points = scores / statistic.scale
+def _calibration(trial: Trial, size: int, keys: int) -> Calibration:
+    scores = trial.random_scores()[:size]
+    as_high = int((scores >= trial.score).sum())
     return Calibration(
-        keys=len(scores),
-        as_high=int((scores >= score).sum()),
-        p_value=_rank(scores, score, keys),
-        mean=float(points.mean()),
-        deviation=float(points.std()),
-        scores=tuple(points.tolist()),
+        keys=size,
+        as_high=as_high,
+        p_value=min(1.0, keys * (1 + as_high) / (1 + size)),
+        mean=float(scores.mean()),
+        deviation=float(scores.std()),
+        scores=tuple(scores.tolist()),
     )
 
 

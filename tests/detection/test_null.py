@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from seqwm_langchain.detection import weights
-from seqwm_langchain.detection.null import SMALLEST_P, Null
-from seqwm_langchain.detection.weights import Table
+from seqwm_langchain.detection.scores import weights
+from seqwm_langchain.detection.scores.null import SMALLEST_P, Null
+from seqwm_langchain.detection.scores.weights import Table
 
 
 def exact_ways(terms):

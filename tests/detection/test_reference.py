@@ -36,7 +36,7 @@ def test_score_equals_the_literal_algorithms(case, key):
 def test_simulated_keys_score_as_real_keys_do(case, key):
     scheme, agent = CASES[case]
     streams = play(key, 3, 8, agent=agent, scheme=scheme)
-    real = [reference.score(seeded_key(n), streams, scheme) for n in range(1, 301)]
+    real = [reference.score(seeded_key(n), streams, scheme, key) for n in range(1, 301)]
 
     simulated = judged(streams, key, calibration_keys=20_000).calibration
 

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from benchmarks.detection import invented_probabilities, names_only
 from seqwm_langchain import Scheme
 from seqwm_langchain.core.actions import Action, Stream, Turn
-from seqwm_langchain.detection.tally import Novelty, Tally, steps
+from seqwm_langchain.detection.novelty import Novelty
+from seqwm_langchain.detection.tally import Tally, steps
 from seqwm_langchain.detection.verdict import judge
 from tests.conftest import seeded_key
 from tests.detection.logs import judged, play, varying

@@ -14,7 +14,7 @@ from seqwm_langchain import Scheme
 from seqwm_langchain.core.actions import Action, Stream, Turn
 from seqwm_langchain.detection.growth import growth
 from seqwm_langchain.detection.mixed import share_p_values
-from seqwm_langchain.detection.statistic import Statistic
+from seqwm_langchain.detection.scores.total import Total
 from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.verdict import judge, judge_each
 from tests.conftest import seeded_key
@@ -140,8 +140,8 @@ def test_varying_tool_lists_get_the_random_keys_value_or_a_bound_below_it(key):
 def test_the_bound_for_varying_tool_lists_is_above_the_true_tail(key):
     streams = play(key, 2, 15, agent=varying, scheme=Scheme.paper(window=2, channels=3))
     streams += play(key, 1, 15, agent=varying, scheme=Scheme.paper(window=2, channels=2), seed=1)
-    statistic = Statistic(Tally.of(streams))
-    scores = statistic.sample(20_000, np.random.default_rng(0))
+    statistic = Total(Tally.of(streams))
+    scores = statistic.sample(statistic.score(key).tables, 20_000, np.random.default_rng(0))
 
     assert statistic.entangled
     assert statistic.null.mean == pytest.approx(scores.mean(), rel=0.005)

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from seqwm_langchain import Key
 from seqwm_langchain.core.actions import Action, Stream, Turn, digest
-from seqwm_langchain.detection.null import Null
-from seqwm_langchain.detection.weights import Table
+from seqwm_langchain.detection.scores.null import Null
+from seqwm_langchain.detection.scores.weights import Table
 
 ALPHA = 0.01
 _INTACT = 0.95

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from seqwm_langchain.detection.weights import Floats, Ints, Table
+from seqwm_langchain.detection.scores.weights import Floats, Ints, Table
 
 SMALLEST_P = 1e-300
 _LARGEST_GRID = 1 << 23
@@ -108,6 +109,23 @@ class Null:
         rounding = 1e-15 * (int(self._counts.sum()) + 100)
         return Tail(_rounded_up(math.exp(log_bound) * (share + rounding)))
 
+    def survival(self, scores: Ints) -> Floats:
+        """The chance of reaching each of many `scores`, good to about 1e-10."""
+        if not self._step:
+            return np.ones(len(scores))
+        reach = (10 * self.deviation + 4 * int(self._offsets.max())) / self._step
+        low = max(0, int((self.mean - self._least) / self._step - reach))
+        size = 1 << max(1, min(self.span, int(2 * reach)).bit_length())
+        masses = np.roll(self._wrapped(0.0, size), -(low % size))
+        steps = ((scores - self._least) // self._step - low).clip(0, size - 1)
+        return np.asarray(masses[::-1].cumsum()[::-1][steps].clip(1e-12, 1))
+
+    @property
+    def log_least_p(self) -> float:
+        """The log of the chance of the highest score: no p-value can be lower."""
+        top = self._units == self._units.max(axis=1)[:, None]
+        return float(self._counts @ np.log((self._chances * top).sum(axis=1)))
+
     def binned(self, edges: Floats) -> Floats:
         """The chance of a score in each gap between `edges`, and at either end, rounded up."""
         size = 1 << max(1, self.span.bit_length())  # Wide enough that nothing wraps around.
@@ -157,18 +175,23 @@ class Null:
         chances, _ = self._reweighted(theta)
         spectrum = np.ones(size // 2 + 1, dtype=np.complex128)
         live = np.arange(len(spectrum))
+        roots = _roots(size) if size <= _SLOTS else _roots.__wrapped__(size)
         for row in np.argsort(-self._counts, kind="stable"):
             possible = chances[row] > 0
             steps, masses = self._offsets[row, possible] // self._step, chances[row, possible]
-            if 4 * len(live) * len(steps) < size:
-                waves = np.exp(-2j * np.pi / size * (np.outer(live, steps) % size))
-                factor = (waves * masses).sum(axis=1)
+            if len(live) * len(steps) < 2 * size:
+                factor = masses @ roots[np.outer(steps, live) & (size - 1)]
             else:
                 factor = np.fft.rfft(np.bincount(steps % size, masses, size))[live]
             spectrum[live] *= factor ** int(self._counts[row])
             # No factor exceeds 1, so a frequency that has died out stays so.
             live = live[np.abs(spectrum[live]) > _NEGLIGIBLE]
         return np.fft.irfft(spectrum, size)
+
+
+@cache
+def _roots(size: int) -> NDArray[np.complex128]:
+    return np.asarray(np.exp(-2j * np.pi / size * np.arange(size)))
 
 
 def _rounded_up(p_value: float) -> float:

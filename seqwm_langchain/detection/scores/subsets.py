@@ -4,14 +4,23 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from seqwm_langchain.core import keyed
 from seqwm_langchain.core.key import Key
-from seqwm_langchain.detection.tally import Menu
-from seqwm_langchain.detection.weights import UNITS_PER_HIT, Ints, Table
+from seqwm_langchain.detection.scores.weights import UNITS_PER_HIT, Ints, Table
+
+
+class Menu(NamedTuple):
+    """What a guided subset is drawn from: sorted tool names, the subset's size, the channels."""
+
+    offered: tuple[str, ...]
+    size: int
+    channels: int
+
 
 Menus = dict[Menu, Counter[str]]
 

@@ -1,0 +1,1 @@
+"""What each kind of keyed value scores, their sum, and its distribution under a random key."""
