@@ -105,7 +105,7 @@ def test_each_finds_a_small_marked_share_that_neither_the_sum_nor_one_stream_sho
     pooled, named, found = 0, 0, 0
     for seed in range(6):
         keys = {"key": seeded_key(seed)}
-        streams = unmarked + play(keys["key"], 5, 5, agent=uniform, seed=seed)
+        streams = unmarked + play(keys["key"], 8, 3, agent=uniform, seed=seed)
         result = judge(Tally.of(streams), keys)
         each = judge_each(result, streams, keys, None)
         pooled += result.verdict == "detected"
@@ -114,7 +114,7 @@ def test_each_finds_a_small_marked_share_that_neither_the_sum_nor_one_stream_sho
 
     assert found >= 5
     assert pooled <= 1
-    assert named < 6 * 5 / 2
+    assert named == 0
 
 
 def test_the_test_for_a_small_share_is_valid_though_streams_repeat(key):
