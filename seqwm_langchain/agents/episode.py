@@ -3,17 +3,14 @@
 import random
 import secrets
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
+from seqwm_langchain.agents.marker import Marker
 from seqwm_langchain.core.actions import Action, Turn, digest
 from seqwm_langchain.core.decision import Choice, Decision, check_name, normalised
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.history import History
 from seqwm_langchain.logs.trace.line import to_line
-
-if TYPE_CHECKING:
-    from seqwm_langchain.agents.watermark import Watermark
-
 
 _Arguments = TypeVar("_Arguments")
 
@@ -36,7 +33,7 @@ class Episode:
         turns: What has been recorded.
     """
 
-    def __init__(self, mark: "Watermark", request: str, rng: random.Random) -> None:
+    def __init__(self, mark: Marker, request: str, rng: random.Random) -> None:
         self.turns: list[Turn] = []
         self._mark = mark
         self._rng = rng
@@ -88,12 +85,12 @@ class Episode:
         before, turn_id = self._history, secrets.token_hex(8)
         self._history, self._pending = before.after(turn_id, turn.calls, mark.scheme), None
         self.turns.append(turn)
-        mark._ledger.count(choice.unmarked, swapped=bool(pending and pending.swapped))
-        if mark._ledger.writer:
-            mark._ledger.write(to_line(before, turn_id, turn))
+        mark.ledger.count(choice, swapped=bool(pending and pending.swapped))
+        if mark.ledger.writer:
+            mark.ledger.write(to_line(before, turn_id, turn))
 
     def _decision(self, offered: tuple[str, ...]) -> Decision:
         mark, history = self._mark, self._history
         # A loop that asks again has refused this answer, and must not be held to it.
         self._history = history.spent(mark.scheme)
-        return Decision(mark._key, mark.scheme, history, offered, mark.exclude, self._rng)
+        return mark.decision(history, offered, rng=self._rng)

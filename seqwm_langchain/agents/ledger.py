@@ -7,6 +7,8 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
+from seqwm_langchain.agents.silence import Silence
+from seqwm_langchain.core.decision import Choice
 from seqwm_langchain.core.errors import MarkingError
 from seqwm_langchain.logs.trace.writer import TraceWriter
 
@@ -44,6 +46,7 @@ class Ledger:
         self.raises = raises
         self._lock = threading.Lock()
         self._stats = Stats()
+        self._silence = Silence()
         self._warned: set[str] = set()
 
     @property
@@ -52,15 +55,30 @@ class Ledger:
         with self._lock:
             return deepcopy(self._stats)
 
-    def count(self, unmarked: str | None, *, swapped: bool = False) -> None:
+    def count(self, choice: Choice, *, swapped: bool = False) -> None:
         """Count one step."""
+        # A draw with one entrant leaves no evidence. One that names none may have.
+        in_doubt = any(each is not None and len(each) != 1 for each in choice.draws or ())
         with self._lock:
-            if unmarked:
-                self._stats.unmarked[unmarked] += 1
+            if choice.unmarked:
+                self._stats.unmarked[choice.unmarked] += 1
             else:
                 self._stats.marked += 1
                 self._stats.swapped += swapped
-        logger.debug("step %s", unmarked or ("marked, swapped" if swapped else "marked"))
+            if in_doubt:
+                self._silence.end()
+        if not in_doubt:
+            self.idle(choice.unmarked or "no_doubt")
+        logger.debug("step %s", choice.unmarked or ("marked, swapped" if swapped else "marked"))
+
+    def idle(self, cause: str) -> None:
+        """Note a model call that left no evidence, and warn if that goes on."""
+        if cause in ("disabled", "only_recorded"):
+            return
+        with self._lock:
+            warning = self._silence.extend(cause)
+        if warning:
+            self.warn(*warning)
 
     def spend(self, input_tokens: int, output_tokens: int) -> None:
         """Count tokens that marking used."""

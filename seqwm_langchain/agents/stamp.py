@@ -8,8 +8,17 @@ import secrets
 from collections.abc import Sequence
 from typing import Any
 
-from langchain_core.messages import AIMessage, BaseMessage, ChatMessage, HumanMessage
+from langchain_core.messages import (
+    AIMessage,
+    AIMessageChunk,
+    BaseMessage,
+    ChatMessage,
+    HumanMessage,
+    UsageMetadata,
+)
+from langchain_core.outputs import ChatGenerationChunk
 
+from seqwm_langchain.calls.reply import Reply
 from seqwm_langchain.core.actions import Action, Turn, digest, message_text
 from seqwm_langchain.core.history import History
 from seqwm_langchain.core.scheme import Scheme
@@ -69,11 +78,37 @@ def carrying(history: History) -> dict[str, Any]:
     return {FIELD: VERSION, "state": state}
 
 
+def spending(usage: UsageMetadata | None) -> dict[str, Any]:
+    """The part of a stamp that tells a traced run what marking spent on top of the answer."""
+    if not usage:
+        return {}
+    spent = {"input_tokens": usage["input_tokens"], "output_tokens": usage["output_tokens"]}
+    return {FIELD: VERSION, "spent": spent}
+
+
+def attach(reply: Reply, stamp: dict[str, Any]) -> None:
+    """Put `stamp` on an answer, and on the last of its chunks."""
+    # Copies, because a model may hand out the same message object again.
+    metadata = reply.message.response_metadata
+    stamped = reply.message.model_copy(update={"response_metadata": metadata | {FIELD: stamp}})
+    generation = reply.result.generations[0].model_copy(update={"message": stamped})
+    reply.result = reply.result.model_copy(
+        update={"generations": [generation, *reply.result.generations[1:]]}
+    )
+    if reply.unsent is None:
+        return
+    if not reply.unsent:
+        empty: Any = [] if isinstance(stamped.content, list) else ""
+        last = AIMessageChunk(content=empty, chunk_position="last")
+        reply.unsent.append(ChatGenerationChunk(message=last))
+    reply.unsent[-1].message.response_metadata[FIELD] = stamp
+
+
 def own_line(message: AIMessage, history: History) -> dict[str, Any] | None:
     """The line of an answer to `history` that another way in has stamped already."""
     stamp = message.response_metadata.get(FIELD)
     if isinstance(stamp, dict) and stamp.get("turn") and stamp.get("parent") == history.parent:
-        return {name: value for name, value in stamp.items() if name != "state"}
+        return {name: value for name, value in stamp.items() if name not in ("state", "spent")}
     return None
 
 

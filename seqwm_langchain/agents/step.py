@@ -1,30 +1,39 @@
 """The steering step. Every way in runs this one, sync, async or streaming."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from langchain_core.messages import AIMessageChunk, BaseMessage
-from langchain_core.outputs import ChatGenerationChunk, ChatResult
+from langchain_core.language_models.chat_models import generate_from_stream
+from langchain_core.messages import AIMessage, BaseMessage
+from langchain_core.outputs import ChatResult
 
 from seqwm_langchain.agents import stamp
-from seqwm_langchain.agents.watermark import Watermark
+from seqwm_langchain.agents.marker import Marker
+from seqwm_langchain.agents.outputs import Toolkit
 from seqwm_langchain.backbones.loading import AutoBackbone
 from seqwm_langchain.calls.call import ModelCall
-from seqwm_langchain.calls.draft import Draft, as_chunk
+from seqwm_langchain.calls.draft import Draft, as_chunk, broken_calls
+from seqwm_langchain.calls.effects import why_not_twice
 from seqwm_langchain.calls.plan import Plan, blocking
 from seqwm_langchain.calls.reply import Reply
 from seqwm_langchain.core.decision import Choice, Decision
 from seqwm_langchain.core.history import History
 from seqwm_langchain.logs.trace.line import FIELD
 
-_AUTO: WeakKeyDictionary[Watermark, AutoBackbone] = WeakKeyDictionary()
-_TEMPERATURE_0 = (
-    "At temperature 0 the model has no choice to mark, so its steps are unmarked. "
-    "Watermark(temperature=0.7) sets the temperature of the tool choice alone."
-)
+_AUTO: WeakKeyDictionary[Marker, AutoBackbone] = WeakKeyDictionary()
+_WARNINGS = {
+    "temperature_0": (
+        "At temperature 0 the model has no choice to mark, so its steps are unmarked. Raise it, "
+        "or, with several tools, set Watermark(temperature=0.7) for the tool choice alone."
+    ),
+    "no_tool_list": (
+        "The model is not given its tools as `tools`, so its calls are recorded but not marked. "
+        "Wrap the model first, and then call bind_tools."
+    ),
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,45 +41,62 @@ class Step:
     """How to steer a model call.
 
     Attributes:
-        output_tools: Tools that stand for the final answer. Whether to stop is never steered.
+        toolkit: What is known of the tools that were bound to the model.
         conversation: All messages, if the model is shown only some.
         enabled: Whether marking is on for this run.
-        bound: The names of the tools that were bound to the model.
+        structured: Whether the call comes from `with_structured_output`, and so is no action.
+        whole_calls: Whether the agent drops a streamed call whose arguments broke off.
     """
 
-    mark: Watermark
-    output_tools: Collection[str] = ()
+    mark: Marker
+    toolkit: Toolkit = field(default_factory=Toolkit)
     conversation: Sequence[BaseMessage] | None = None
     enabled: bool = True
-    bound: tuple[str, ...] = ()
+    structured: bool = False
+    whole_calls: bool = False
 
     def run(self, call: ModelCall) -> Plan[ChatResult]:
         """Answer `call`, record the turn, and yield whatever has not been streamed yet."""
-        mark = self.mark
-        call = replace(call, choice_temperature=mark.temperature, bound=self.bound)
-        history = stamp.history_of(self.conversation or call.messages, mark.scheme)
-        exclude = mark.exclude.union(self._outputs(call))
-        forced = call.allowed != call.offered
-        decision = Decision(mark._key, mark.scheme, history, call.offered, exclude, forced=forced)
-
-        if obstacle := self._obstacle(call, decision):
+        if self.structured:
             reply = yield from Draft(call).unsteered()
+            self.mark.ledger.idle("structured_output" if self.enabled else "disabled")
         else:
-            auto = _AUTO.get(mark) or _AUTO.setdefault(mark, AutoBackbone())
-            reply = yield from (mark.backbone or auto.of(call.model)).steer(call, decision)
-
-        if reply.spent:
-            mark._ledger.spend(reply.spent["input_tokens"], reply.spent["output_tokens"])
-        if reply.fallback:
-            mark._ledger.fall_back(reply.fallback)
-        # A model that calls a marked model inside has been marked and recorded there.
-        if reply.message.tool_calls and not stamp.own_line(reply.message, history):
-            _attach(reply, (yield from self._record(history, call, reply, obstacle)))
-        elif history.position and FIELD not in reply.message.response_metadata:
-            _attach(reply, stamp.carrying(history))
-        if call.streaming:
-            yield from [as_chunk(reply.message)] if reply.unsent is None else reply.unsent
+            call = replace(call, choice_temperature=self.mark.temperature, bound=self.toolkit.names)
+            reply = yield from self._marked(call)
+        yield from reply.unsent or ()
         return reply.result
+
+    def _marked(self, call: ModelCall) -> Plan[Reply]:
+        mark, outputs = self.mark, self.toolkit.outputs(call)
+        history = stamp.history_of(self.conversation or call.messages, mark.scheme)
+        forced = call.allowed != call.offered
+        decision = mark.decision(history, call.offered, outputs=outputs, forced=forced)
+        obstacle = self._obstacle(call, decision)
+        reply = yield from Draft(call).unsteered() if obstacle else self._steer(call, decision)
+        if call.streaming and reply.unsent is None:
+            reply.unsent = [as_chunk(reply.message)]
+            reply.result = generate_from_stream(iter(reply.unsent))
+
+        own = stamp.spending(reply.spent)
+        if reply.spent:
+            mark.ledger.spend(reply.spent["input_tokens"], reply.spent["output_tokens"])
+        if reply.fallback:
+            mark.ledger.fall_back(reply.fallback)
+        message = self._as_run(reply)
+        if not message.tool_calls:
+            cause = obstacle if obstacle in ("disabled", "no_tool_list") else "no_call"
+            mark.ledger.idle("invalid_call" if message.invalid_tool_calls else cause)
+            if FIELD in message.response_metadata:
+                return reply
+            own |= stamp.carrying(history) if history.position else {}
+        elif stamp.own_line(message, history):
+            return reply  # It comes from a marked model inside this one, and was recorded there.
+        else:
+            choice = _choice(message, reply, outputs, obstacle)
+            own |= yield from self._record(history, call, message, choice, reply)
+        if own:
+            stamp.attach(reply, own)
+        return reply
 
     def _obstacle(self, call: ModelCall, decision: Decision) -> str | None:
         """Why neither draw can mark this call, so that the backbone is spared it."""
@@ -78,7 +104,7 @@ class Step:
             return "disabled"
         if not call.offered:
             return "no_tool_list"
-        if (call.kwargs.get("n") or getattr(call.model, "n", None) or 1) != 1:
+        if (call.setting("n") or call.setting("candidate_count") or 1) != 1:
             return "several_answers"
         if decision.obstacle and not any(map(decision.keys_calls_of, call.allowed)):
             return decision.obstacle
@@ -87,53 +113,47 @@ class Step:
             return "temperature_0"
         return None
 
-    def _outputs(self, call: ModelCall) -> Collection[str]:
-        """The tools that stand for an answer: a response format, or a schema that is forced."""
-        if call.must_call and len(call.allowed) == 1 and call.allowed[0][0].isupper():
-            return {*self.output_tools, *call.allowed}
-        return self.output_tools
+    def _steer(self, call: ModelCall, decision: Decision) -> Plan[Reply]:
+        mark = self.mark
+        auto = _AUTO.get(mark) or _AUTO.setdefault(mark, AutoBackbone())
+        backbone = mark.backbone or auto.of(call.model)
+        if fault := why_not_twice(call, mark.repeatable, stateless=backbone.stateless):
+            return replace((yield from Draft(call).unsteered()), fault=fault)
+        return (yield from backbone.steer(replace(call, run_manager=None), decision))
+
+    def _as_run(self, reply: Reply) -> AIMessage:
+        """The answer, with the calls that the agent will run."""
+        message = reply.message
+        if self.whole_calls and (broken := broken_calls([*reply.sent, *(reply.unsent or ())])):
+            calls = [call for call in message.tool_calls if call["id"] not in broken]
+            return message.model_copy(update={"tool_calls": calls})
+        return message
 
     def _record(
-        self, history: History, call: ModelCall, reply: Reply, obstacle: str | None
+        self, history: History, call: ModelCall, message: AIMessage, choice: Choice, reply: Reply
     ) -> Plan[dict[str, Any]]:
-        mark, ledger = self.mark, self.mark._ledger
-        calls = stamp.actions_of(reply.message)
-        choice = reply.choice
-        if calls[0].name in self._outputs(call):
-            choice = Choice(calls[0].name, unmarked="structured_output")
-        elif not choice or choice.name != calls[0].name:
-            reason = obstacle or (reply.fault.reason if reply.fault else "invalid_call")
-            choice = Choice(calls[0].name, unmarked=reason)
-        ledger.count(choice.unmarked, swapped=reply.swapped)
-        if choice.unmarked == "temperature_0":
-            ledger.warn("temperature_0", _TEMPERATURE_0)
-        elif choice.unmarked == "no_tool_list":
-            ledger.warn(
-                "no_tool_list",
-                f"{type(call.model).__name__} is not given its tools as `tools`, so its calls "
-                "are recorded but not marked. Wrap the model first, and then call bind_tools.",
-            )
-        elif reply.fault:
+        scheme, ledger = self.mark.scheme, self.mark.ledger
+        ledger.count(choice, swapped=reply.swapped)
+        if choice.unmarked in _WARNINGS:
+            ledger.warn(choice.unmarked, _WARNINGS[choice.unmarked])
+        elif reply.fault and choice.unmarked != "structured_output":
             ledger.fault(reply.fault)
-
-        turn = choice.turn(calls, call.offered or None, mark.scheme)
-        line, own = stamp.line_and_stamp(history, reply.message, turn, mark.scheme)
+        turn = choice.turn(stamp.actions_of(message), call.offered or None, scheme)
+        line, own = stamp.line_and_stamp(history, message, turn, scheme)
         if ledger.writer:
             yield from blocking(partial(ledger.write, line))
         return own
 
 
-def _attach(reply: Reply, own: dict[str, Any]) -> None:
-    # A copy, because a model may hand out the same message object again.
-    metadata = reply.message.response_metadata | {FIELD: own}
-    reply.result.generations[0].message = reply.message.model_copy(
-        update={"response_metadata": metadata}
+def _choice(
+    message: AIMessage, reply: Reply, outputs: frozenset[str], obstacle: str | None
+) -> Choice:
+    """What became of the call that the agent makes first."""
+    name = message.tool_calls[0]["name"]
+    if name in outputs:
+        return Choice(name, unmarked="structured_output")
+    if reply.choice and reply.choice.name == name:
+        return reply.choice
+    return Choice(
+        name, unmarked=obstacle or (reply.fault.reason if reply.fault else "invalid_call")
     )
-    if reply.unsent is None:
-        return
-    if not reply.unsent:
-        last = AIMessageChunk(
-            content=[] if isinstance(reply.message.content, list) else "", chunk_position="last"
-        )
-        reply.unsent.append(ChatGenerationChunk(message=last))
-    reply.unsent[-1].message.response_metadata[FIELD] = own

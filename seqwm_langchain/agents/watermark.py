@@ -3,12 +3,12 @@
 import math
 import os
 import random
-import secrets
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from seqwm_langchain.agents.episode import Episode
 from seqwm_langchain.agents.ledger import Ledger, Stats
+from seqwm_langchain.agents.marker import Marker
 from seqwm_langchain.core.decision import FRESH, check_name
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.key import Key, require_key
@@ -24,16 +24,17 @@ if TYPE_CHECKING:
 _Target = TypeVar("_Target", bound="Runnable[Any, Any]")
 
 
-class Watermark:
-    """Marks tool choices. One instance serves any number of agents, threads and conversations.
+class Watermark(Marker):
+    """Marks tool calls. One instance serves any number of agents, threads and conversations.
 
     Args:
         key: The secret key.
         scheme: How the key steers. The default is `Scheme()`.
         backbone: Where probabilities come from. By default it is worked out from the chat model.
         trace: A file to append each turn's actions to.
-        exclude: Tools, or their names, that are never swapped in or out.
+        exclude: Tools, or their names, whose calls are never swapped in or out, or changed.
         temperature: The temperature of the tool choice alone. By default, the agent's own.
+        repeatable: Settings and provider-run tools with which a request may be sent again.
         on_error: When marking or writing fails, `"warn"` lets the agent go on with its own draft
             and logs one warning for each cause. `"raise"` raises `MarkingError`.
 
@@ -52,9 +53,10 @@ class Watermark:
         trace: str | os.PathLike[str] | None = None,
         exclude: "Iterable[str | BaseTool]" = (),
         temperature: float | None = None,
+        repeatable: Iterable[str] = (),
         on_error: Literal["warn", "raise"] = "warn",
     ) -> None:
-        self._key = require_key(key)
+        key = require_key(key)
         if not isinstance(scheme, Scheme | None):
             raise InputError("`scheme` must be a Scheme, such as Scheme() or Scheme.paper().")
         if backbone is not None and (isinstance(backbone, type) or not hasattr(backbone, "steer")):
@@ -67,18 +69,21 @@ class Watermark:
             raise InputError(f"`temperature` must be above 0, such as 0.7, not {temperature!r}.")
         if trace is not None and os.path.isdir(trace):
             raise InputError(f"The trace {trace} is a folder. Name a file, such as trace.jsonl.")
-        self.scheme = scheme or Scheme()
-        self.backbone = backbone
-        self.exclude = _names([exclude] if isinstance(exclude, str) else exclude)
-        self.temperature = temperature
         writer = None if trace is None else TraceWriter(trace)
-        self._ledger = Ledger(writer, raises=on_error == "raise")
-        self._id = secrets.token_hex(4)
+        super().__init__(
+            key,
+            scheme or Scheme(),
+            Ledger(writer, raises=on_error == "raise"),
+            backbone=backbone,
+            exclude=_names(exclude),
+            repeatable=_names(repeatable),
+            temperature=temperature,
+        )
 
     @property
     def stats(self) -> Stats:
         """How many steps were marked, swapped, and left unmarked for each reason."""
-        return self._ledger.stats
+        return self.ledger.stats
 
     def episode(self, request: str = "", *, rng: random.Random | None = None) -> Episode:
         """Start a conversation in a loop of your own.
@@ -93,21 +98,11 @@ class Watermark:
 
     def wrap(self, target: _Target) -> _Target:
         """Return a marked chat model or compiled graph. The original stays unmarked."""
-        from seqwm_langchain.agents.wrapping import wrap
+        # Imported here, so that a loop of your own never waits for LangChain.
+        from seqwm_langchain.agents.step import Step
+        from seqwm_langchain.agents.ways_in.wrapping import wrap
 
-        return wrap(self, target)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        # Frameworks copy models and configs. Their copies must share the counts and the trace.
-        return self
-
-    def __reduce__(self) -> NoReturn:
-        raise TypeError(
-            "A Watermark holds the key, so it is not pickled. Make one in each process."
-        )
-
-    def __repr__(self) -> str:
-        return f"Watermark({self._key!r}, scheme={self.scheme!r})"
+        return wrap(target, Step(self))
 
 
 def require_mark(mark: object) -> Watermark:
@@ -118,6 +113,7 @@ def require_mark(mark: object) -> Watermark:
 
 
 def _names(tools: Iterable[Any]) -> frozenset[str]:
+    tools = [tools] if isinstance(tools, str) else tools
     names = [getattr(tool, "name", None) or getattr(tool, "__name__", tool) for tool in tools]
     for name in names:
         check_name(name)

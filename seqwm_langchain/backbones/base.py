@@ -9,7 +9,13 @@ from seqwm_langchain.core.decision import Decision
 
 
 class Backbone(ABC):
-    """A source of tool probabilities."""
+    """A source of tool probabilities, and of rival calls.
+
+    Attributes:
+        stateless: Whether its server is known to keep nothing for a setting that we do not know.
+    """
+
+    stateless = False
 
     @abstractmethod
     def steer(self, call: ModelCall, decision: Decision) -> Plan[Reply]:

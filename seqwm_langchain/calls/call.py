@@ -6,28 +6,34 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
-from langchain_core.globals import get_llm_cache
 from langchain_core.language_models import BaseChatModel
+from langchain_core.language_models.chat_models import agenerate_from_stream, generate_from_stream
 from langchain_core.messages import BaseMessage
 from langchain_core.outputs import ChatResult
 from langchain_core.runnables.config import var_child_runnable_config
 
-from seqwm_langchain.calls import internals
+from seqwm_langchain.calls import internals, tools
 from seqwm_langchain.calls.plan import Plan, perform
+from seqwm_langchain.core.actions import digest
 
-_FREE = {"auto", "any", "required"}
-_MODES = {*_FREE, "none"}
+GROUPS = (
+    *("extra_body", "model_kwargs", "options", "generation_config"),
+    *("additional_model_request_fields", "additionalModelRequestFields"),
+)
+"""The settings that hold further settings."""
 
 
 @dataclass(frozen=True)
 class ModelCall:
-    """The model's inputs. Made from here, a call is seen by no callback, stream or tracer.
+    """The model's inputs. Made from here, a call is seen by no cache, stream or tracer.
 
     Attributes:
         streaming: Whether the caller takes the answer in chunks.
         choice_temperature: The temperature of the tool choice, if not the model's own.
         bound: The tools given to `bind_tools`, for a model that keeps them to itself.
         may_be_discarded: Whether to hide from callbacks the models that this one calls, too.
+        admitted: Whether the model's rate limiter has let the call through already.
+        run_manager: Where the model may report its progress.
     """
 
     model: BaseChatModel
@@ -38,56 +44,94 @@ class ModelCall:
     choice_temperature: float | None = None
     bound: tuple[str, ...] = ()
     may_be_discarded: bool = False
+    admitted: bool = False
+    run_manager: Any = None
 
     @cached_property
     def offered(self) -> tuple[str, ...]:
         """The names of the offered tools."""
-        return offered_names(self.kwargs) or self.bound
+        return tools.offered_names(self.kwargs) or self.bound
 
     @cached_property
     def allowed(self) -> tuple[str, ...]:
         """The offered tools that `tool_choice` lets the model call."""
-        choice = self.kwargs.get("tool_choice")
-        words = set(_words(choice))
-        if named := tuple(name for name in self.offered if name in words - _MODES):
-            return named
-        return self.offered if choice is None or choice is False or words & _FREE else ()
+        return tools.allowed_names(self.kwargs, self.offered)
 
     @property
     def must_call(self) -> bool:
         """Whether `tool_choice` forbids an answer in text."""
-        choice = self.kwargs.get("tool_choice")
-        return bool(choice and self.allowed) and "auto" not in set(_words(choice))
+        return tools.must_call(self.kwargs)
 
     @property
     def temperature(self) -> float | None:
         """The model's own temperature, if it is set."""
-        value = self.kwargs.get("temperature", getattr(self.model, "temperature", None))
+        value = self.setting("temperature")
         return value if isinstance(value, int | float) else None
+
+    def setting(self, name: str) -> Any:
+        """A field of the request, wherever the agent set it."""
+        for place in (self.kwargs, vars(self.model)):
+            for group in (*_groups(place).values(), place):
+                if group.get(name) is not None:
+                    return group[name]
+        return None
+
+    def with_setting(self, name: str, value: Any) -> Self:
+        """This call, with a field of the request changed in every place that has it."""
+        kwargs, fields = (_changes(place, name, value) for place in (self.kwargs, vars(self.model)))
+        if not fields:
+            return self.but(**kwargs or {name: value})
+        return replace(self.but(**kwargs), model=internals.variant(self.model, **fields))
 
     def but(self, **kwargs: Any) -> Self:
         """This call, with other keyword arguments."""
         return replace(self, kwargs={**self.kwargs, **kwargs})
 
+    def rival(self, number: int) -> Self:
+        """The call for one more sample. A fixed seed gives way to one of the sample's own.
+
+        That seed depends on the conversation, so a seeded run repeats, but no two requests share
+        their randomness.
+        """
+        seed = self.setting("seed")
+        if seed is None:
+            return self
+        story = [(m.content, [c["args"] for c in _calls(m)]) for m in self.messages]
+        return self.with_setting("seed", int(digest([seed, number, story]), 16) % 2**31)
+
     def generate(self) -> Plan[ChatResult]:
         """Get a whole answer."""
-        model = self.model
-        # The wrapper caches the marked answer. Drafts must be fresh, or they would all be alike.
-        if model.cache is not False and (model.cache is not None or get_llm_cache() is not None):
-            model = model.model_copy(update={"cache": False})
+        inputs = self.model, self.messages, self.stop, self.kwargs
+        streams = internals.always_streams(self.model, self.kwargs)
 
         def run() -> ChatResult:
-            with self._inherited_callbacks():
-                return internals.generate(model, self.messages, self.stop, self.kwargs)
+            with self.hidden():
+                if streams:
+                    return generate_from_stream(internals.stream(*inputs))
+                return internals.generate(*inputs, self.run_manager)
 
         async def arun() -> ChatResult:
-            with self._inherited_callbacks():
-                return await internals.agenerate(model, self.messages, self.stop, self.kwargs)
+            with self.hidden():
+                if streams:
+                    return await agenerate_from_stream(internals.astream(*inputs))
+                return await internals.agenerate(*inputs, self.run_manager)
 
-        return perform(run, arun)
+        yield from self.admit()
+        result = yield from perform(run, arun)
+        for generation in result.generations:
+            message = generation.message
+            metadata = (generation.generation_info or {}) | message.response_metadata
+            message.response_metadata = metadata
+        return result
+
+    def admit(self) -> Plan[None]:
+        """Wait for the model's rate limiter, unless that is done."""
+        if not self.admitted and (limiter := self.model.rate_limiter):
+            yield from perform(limiter.acquire, limiter.aacquire)
 
     @contextmanager
-    def _inherited_callbacks(self) -> Iterator[None]:
+    def hidden(self) -> Iterator[None]:
+        """Keep the run's callbacks from the models that this one calls, if it may be discarded."""
         config = var_child_runnable_config.get()
         token = var_child_runnable_config.set(
             {**config, "callbacks": None} if config and self.may_be_discarded else config
@@ -98,33 +142,14 @@ class ModelCall:
             var_child_runnable_config.reset(token)
 
 
-def offered_names(parameters: Mapping[str, Any]) -> tuple[str, ...]:
-    """The tool names among a call's parameters, however the provider writes them."""
-    return tuple(dict.fromkeys(_names(parameters.get("tools") or ())))
+def _groups(place: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    return {name: place[name] for name in GROUPS if isinstance(place.get(name), Mapping)}
 
 
-def _words(choice: Any) -> Iterator[str]:
-    """The modes and names in a `tool_choice`, however the provider nests them."""
-    if isinstance(choice, Mapping):
-        for field_name, value in choice.items():
-            if field_name != "type" or value in _MODES:
-                yield from _words(field_name if value == {} else value)
-    elif isinstance(choice, list | tuple):
-        for each in choice:
-            yield from _words(each)
-    elif choice is True or isinstance(choice, str):
-        yield "any" if choice is True else choice
+def _changes(place: Mapping[str, Any], name: str, value: Any) -> dict[str, Any]:
+    nested = {k: {**group, name: value} for k, group in _groups(place).items() if name in group}
+    return nested | ({name: value} if name in place and (place[name] or not nested) else {})
 
 
-def _names(tool: Any) -> list[str]:
-    if isinstance(tool, str):
-        return [tool]
-    if isinstance(tool, (dict, Mapping)):
-        inner = tool.get("function") or tool.get("toolSpec") or tool.get("function_declarations")
-        return _names(inner or tool.get("name"))
-    if isinstance(tool, (list, tuple)):
-        return [name for each in tool for name in _names(each)]
-    if tool is None:
-        return []
-    inner = getattr(tool, "function_declarations", None) or getattr(tool, "name", None)
-    return _names(inner or getattr(tool, "__name__", None))
+def _calls(message: BaseMessage) -> list[Any]:
+    return getattr(message, "tool_calls", [])

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import AsyncIterator, Iterator
-from functools import partial
 from typing import Any, cast
 
 from langchain_core.language_models.chat_models import generate_from_stream
@@ -13,7 +12,7 @@ from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResu
 from seqwm_langchain.calls import internals
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.plan import Plan, perform
-from seqwm_langchain.calls.reply import Reply, first_tool, message_of
+from seqwm_langchain.calls.reply import Reply, first_tool, message_of, ran_out
 
 _CALL_BLOCKS = ("tool_call", "tool_call_chunk", "tool_use", "invalid_tool_call")
 
@@ -21,11 +20,15 @@ _CALL_BLOCKS = ("tool_call", "tool_call_chunk", "tool_use", "invalid_tool_call")
 class Draft:
     """An answer that is read only as far as needed.
 
+    Args:
+        call: What to ask.
+        patience: How many characters of text may be held back, with all that comes before them.
+
     Attributes:
         result: The whole answer, once it has been read to its end.
     """
 
-    def __init__(self, call: ModelCall) -> None:
+    def __init__(self, call: ModelCall, patience: int = -1) -> None:
         self.result: ChatResult | None = None
         self._call = call
         # Only if the caller streams: servers parse, fail and retry differently when they do.
@@ -33,11 +36,24 @@ class Draft:
         self._sent: list[ChatGenerationChunk] = []
         self._held: list[ChatGenerationChunk] = []
         self._holding = True
+        self._patience = patience
+        self._calling = False
 
     @property
     def started(self) -> bool:
         """Whether any of the answer has come."""
         return bool(self.result or self._sent or self._held)
+
+    @property
+    def spoke(self) -> bool:
+        """Whether some of the answer has gone out, so that no other can take its place."""
+        return bool(self._sent)
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether the answer, read to its end, ran out of tokens or broke off inside a call."""
+        assert self.result is not None
+        return ran_out(message_of(self.result)) or bool(broken_calls(self._sent + self._held))
 
     def first_name(self) -> Plan[str | None]:
         """Read until the first call's tool is known. `None` if there is no valid call."""
@@ -61,8 +77,13 @@ class Draft:
         """Let the draft through as it is."""
         self._holding = False
         yield from self._send()
-        result = yield from self.finish()
-        return Reply(result, self._held if self._source else None)
+        yield from self.finish()
+        return self.held()
+
+    def held(self) -> Reply:
+        """The finished draft as it is, with whatever has not gone out yet."""
+        assert self.result is not None
+        return Reply(self.result, self._held if self._source else None, sent=self._sent)
 
     def unsteered(self) -> Plan[Reply]:
         """Let the whole answer through without a look at it."""
@@ -107,16 +128,27 @@ class Draft:
     def _advance(self) -> Plan[None]:
         if self._source is None:
             self.result = yield from self._call.generate()
-        elif chunk := (yield from perform(self._source.next, self._source.anext)):
-            metadata = (chunk.generation_info or {}) | chunk.message.response_metadata
-            chunk.message.response_metadata = metadata
-            self._held.append(chunk)
+            return
+        if not self.started:
+            yield from self._call.admit()
+        try:
+            if not (chunk := (yield from perform(self._source.next, self._source.anext))):
+                internals.check_complete(self._call.model, self._sent + self._held)
+                self.result = generate_from_stream(iter(self._sent + self._held))
+                return
+        except Exception:
+            self._patience = -1  # The text that came before the failure is still the agent's.
             yield from self._send()
-        else:
-            self.result = generate_from_stream(iter(self._sent + self._held))
+            raise
+        metadata = (chunk.generation_info or {}) | chunk.message.response_metadata
+        chunk.message.response_metadata = metadata
+        self._held.append(chunk)
+        self._calling = self._calling or bool(_message(chunk).tool_call_chunks)
+        self._patience -= 0 if self._calling else len(chunk.text)
+        yield from self._send()
 
     def _send(self) -> Plan[None]:
-        while self._held:
+        while self._held and (self._patience < 0 or not self._holding):
             message = _message(self._held[0])
             # The chunk that calls itself last waits, so that it can carry the stamp.
             if message.chunk_position == "last" or (self._holding and message.tool_call_chunks):
@@ -128,6 +160,18 @@ class Draft:
         ending = {"finish_reason": "tool_calls", "normalized_finish_reason": "tool_call"}
         model_name = getattr(self._call.model, "model_name", None)
         return ending | ({"model_name": model_name} if model_name else {})
+
+
+def broken_calls(chunks: list[ChatGenerationChunk]) -> set[str | None]:
+    """The ids of the streamed calls whose arguments are not whole. LangChain may yet parse them."""
+    calling = [_message(chunk) for chunk in chunks if _message(chunk).tool_call_chunks]
+    broken = set()
+    for part in (calling[0] + calling[1:]).tool_call_chunks if calling else ():
+        try:
+            json.loads(part["args"] or "{}", strict=False)
+        except ValueError:
+            broken.add(part["id"])
+    return broken
 
 
 def as_chunk(message: AIMessage) -> ChatGenerationChunk:
@@ -148,25 +192,20 @@ class _Chunks:
     """A model's stream, opened in whichever form is asked for first."""
 
     def __init__(self, call: ModelCall) -> None:
-        self._limiter = call.model.rate_limiter
-        self._open = partial(internals.stream, call.model, call.messages, call.stop, call.kwargs)
-        self._aopen = partial(internals.astream, call.model, call.messages, call.stop, call.kwargs)
+        self._inputs = call.model, call.messages, call.stop, call.kwargs
+        self._hidden = call.hidden
         self._chunks: Iterator[ChatGenerationChunk] | None = None
         self._achunks: AsyncIterator[ChatGenerationChunk] | None = None
 
     def next(self) -> ChatGenerationChunk | None:
-        if self._chunks is None:
-            if self._limiter:
-                self._limiter.acquire()
-            self._chunks = iter(self._open())
-        return next(self._chunks, None)
+        with self._hidden():
+            self._chunks = self._chunks or iter(internals.stream(*self._inputs))
+            return next(self._chunks, None)
 
     async def anext(self) -> ChatGenerationChunk | None:
-        if self._achunks is None:
-            if self._limiter:
-                await self._limiter.aacquire()
-            self._achunks = aiter(self._aopen())
-        return await anext(self._achunks, None)
+        with self._hidden():
+            self._achunks = self._achunks or aiter(internals.astream(*self._inputs))
+            return await anext(self._achunks, None)
 
     def close(self) -> None:
         if close := getattr(self._chunks, "close", None):

@@ -1,11 +1,45 @@
-"""Telling what went wrong with a request."""
+"""Telling what went wrong with a request, whichever SDK sent it."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from seqwm_langchain.core.errors import MarkingError
+
+_LONGEST_CHAIN = 8
+
+
+def status_of(error: BaseException) -> int | None:
+    """The HTTP status behind an error, if there is one."""
+    for each in _chain(error):
+        response = getattr(each, "response", None)
+        found = [getattr(each, name, None) for name in ("status_code", "code")]
+        found += [getattr(response, "status_code", None), _boto(response).get("HTTPStatusCode")]
+        if status := next((s for s in found if isinstance(s, int) and 400 <= s < 600), None):
+            return int(status)
+    return None
 
 
 def is_refusal(error: Exception) -> bool:
     """Whether a server found fault with the request itself."""
-    return getattr(error, "status_code", None) in (400, 422)
+    return status_of(error) in (400, 422)
+
+
+def is_rate_limit(error: Exception) -> bool:
+    """Whether a server asks for fewer requests."""
+    names = " ".join(type(each).__name__ for each in _chain(error))
+    return status_of(error) == 429 or "RateLimit" in names or "Throttling" in names
+
+
+def retry_after(error: Exception) -> float:
+    """The seconds that a server asks a client to wait, or 0."""
+    for each in _chain(error):
+        response = getattr(each, "response", None)
+        headers = getattr(response, "headers", None) or _boto(response).get("HTTPHeaders") or {}
+        try:
+            return max(0.0, float(headers["retry-after"]))
+        except (KeyError, TypeError, ValueError):
+            continue
+    return 0.0
 
 
 def as_fault(error: Exception, doing: str, reason: str) -> MarkingError:
@@ -20,3 +54,14 @@ def as_fault(error: Exception, doing: str, reason: str) -> MarkingError:
     )
     fault.__cause__ = error
     return fault
+
+
+def _chain(error: BaseException | None) -> Iterator[BaseException]:
+    for _ in range(_LONGEST_CHAIN):
+        if error is not None:
+            yield error
+            error = error.__cause__
+
+
+def _boto(response: Any) -> Mapping[str, Any]:
+    return response.get("ResponseMetadata") or {} if isinstance(response, Mapping) else {}

@@ -5,7 +5,9 @@ yields the chunks that may reach the user. The drivers below do the I/O.
 """
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator, Sequence
+from concurrent.futures import wait
 from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -63,6 +65,35 @@ def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
                 task.cancel()
 
     return (yield from perform(in_threads, in_tasks))
+
+
+def within(seconds: float, plans: Sequence[Plan[T]]) -> Plan[list[T | None]]:
+    """Carry out plans all at once. Those that take longer are given up, and give `None`."""
+
+    def in_threads() -> list[T | None]:
+        pool = ContextThreadPoolExecutor(len(plans))
+        try:
+            futures = [pool.submit(run, plan) for plan in plans]
+            done = wait(futures, seconds).done
+            return [future.result() if future in done else None for future in futures]
+        finally:
+            pool.shutdown(wait=False)
+
+    async def in_tasks() -> list[T | None]:
+        tasks = [asyncio.ensure_future(arun(plan)) for plan in plans]
+        try:
+            done, _ = await asyncio.wait(tasks, timeout=seconds)
+            return [task.result() if task in done else None for task in tasks]
+        finally:
+            for task in tasks:
+                task.cancel()
+
+    return perform(in_threads, in_tasks)
+
+
+def sleep(seconds: float) -> Plan[None]:
+    """Wait, without blocking an event loop."""
+    return perform(partial(time.sleep, seconds), partial(asyncio.sleep, seconds))
 
 
 def run(plan: Plan[T]) -> T:

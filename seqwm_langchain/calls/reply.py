@@ -1,6 +1,6 @@
 """A model's answer, as steering hands it back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import cast
 
 from langchain_core.messages import AIMessage, UsageMetadata
@@ -9,6 +9,9 @@ from langchain_core.outputs import ChatGenerationChunk, ChatResult
 
 from seqwm_langchain.core.decision import Choice
 from seqwm_langchain.core.errors import MarkingError
+
+_ENDINGS = ("finish_reason", "stop_reason", "stopReason", "done_reason", "status")
+_OUT_OF_TOKENS = ("length", "max_tokens", "model_context_window_exceeded", "incomplete")
 
 
 @dataclass
@@ -23,6 +26,7 @@ class Reply:
         fault: What kept the step from being marked.
         fallback: Why the backbone took a second way to mark the step. It is announced, not raised.
         spent: The tokens that marking used on top of the answer's own.
+        sent: The chunks that have been yielded.
     """
 
     result: ChatResult
@@ -32,6 +36,7 @@ class Reply:
     fault: MarkingError | None = None
     fallback: MarkingError | None = None
     spent: UsageMetadata | None = None
+    sent: list[ChatGenerationChunk] = field(default_factory=list)
 
     @property
     def message(self) -> AIMessage:
@@ -53,6 +58,12 @@ def first_tool(message: AIMessage) -> str | None:
     """The tool of a message's first call, unless it has none or one of its calls is invalid."""
     valid = message.tool_calls and not message.invalid_tool_calls
     return message.tool_calls[0]["name"] if valid else None
+
+
+def ran_out(message: AIMessage) -> bool:
+    """Whether the provider says that a limit on tokens ended the answer."""
+    metadata = message.response_metadata
+    return any(str(metadata.get(name)).lower() in _OUT_OF_TOKENS for name in _ENDINGS)
 
 
 def usage_of(prompt: int, completion: int) -> UsageMetadata:

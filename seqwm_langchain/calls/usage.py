@@ -22,6 +22,9 @@ def single_out(result: ChatResult, index: int) -> tuple[ChatResult, UsageMetadat
     lengths = [_length(message) for message in messages]
     share = lengths[index] / sum(lengths)
     message = messages[index].model_copy(deep=True)
+    # ChatOpenAI notes "no refusal" on the first answer alone.
+    blanks = {name: None for name, value in messages[0].additional_kwargs.items() if value is None}
+    message.additional_kwargs = blanks | message.additional_kwargs
     llm_output = deepcopy(result.llm_output)
     whole = next(filter(None, (each.usage_metadata for each in messages)), None)
     if whole:
@@ -39,7 +42,7 @@ def _length(message: AIMessage) -> int:
     return len(json.dumps([message.content, calls], default=str))
 
 
-def _shared(usage: Any, share: float) -> dict[str, Any]:
+def _shared(usage: Any, share: float) -> Any:
     def part(count: Any) -> Any:
         return round(count * share) if isinstance(count, int) else count
 

@@ -8,7 +8,7 @@ from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import convert_to_messages
 from langchain_core.utils.function_calling import convert_to_openai_tool
 
-from seqwm_langchain.agents.model import WatermarkedChatModel
+from seqwm_langchain.agents.ways_in.stand_in import StandIn, taken_apart
 from seqwm_langchain.backbones.loading import AutoBackbone
 from seqwm_langchain.calls import plan
 from seqwm_langchain.calls.call import ModelCall
@@ -41,9 +41,9 @@ def rescore(
             "`rescore` must be a chat model, such as a ChatOpenAI that points at vLLM."
         )
     backbone, temperature = None, None
-    if isinstance(model, WatermarkedChatModel):
-        backbone, temperature = model._step.mark.backbone, model._step.mark.temperature
-        model = model.inner
+    if isinstance(model, StandIn):
+        model, step = taken_apart(model)
+        backbone, temperature = step.mark.backbone, step.mark.temperature
     base = ModelCall(
         model,
         [],

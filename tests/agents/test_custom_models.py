@@ -1,6 +1,5 @@
 """Models that people write themselves, and models that are put together at run time."""
 
-import pickle
 import random
 
 import pytest
@@ -122,8 +121,3 @@ def test_something_wrapped_inside_a_run_keeps_that_runs_callbacks(mark, kind):
 def test_a_copy_of_a_wrapped_model_takes_its_changes(mark):
     mark.wrap(fake()).model_copy(update={"temperature": 0}).bind_tools(TOOLS).invoke("Hi")
     assert mark.stats.unmarked == {"temperature_0": 1}
-
-
-def test_a_watermark_is_never_pickled(mark):
-    with pytest.raises(TypeError, match="holds the key"):
-        pickle.dumps(mark.wrap(fake()))

@@ -56,7 +56,7 @@ from tests.helpers import *
 mark = Watermark(Key.generate())
 recorder = WatermarkCallbackHandler(mark, steer=False)
 marked_agent(mark, mark.wrap(fake())).invoke(ask(), {"callbacks": [recorder]})
-print(mark.stats.marked, hasattr(BaseChatModel.generate, "_seqwm"))
+print(mark.stats.marked, hasattr(BaseChatModel.generate, "__wrapped__"))
 """
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert output.stdout.split() == ["4", "False"], output.stderr

@@ -1,20 +1,15 @@
-"""LangChain's own unit suite for chat models, on the wrapper around a ChatOpenAI."""
+"""LangChain's own unit suite for chat models, on the stand-in for a ChatOpenAI."""
 
 import pytest
+from langchain_core.load import dumpd
 from langchain_openai import ChatOpenAI
 from langchain_tests.unit_tests import ChatModelUnitTests
 
 from seqwm_langchain import Watermark
-from seqwm_langchain.agents.model import WatermarkedChatModel
-from seqwm_langchain.agents.step import Step
 from tests.conftest import seeded_key
 
-
-class WrappedOpenAI(WatermarkedChatModel):
-    """The suite builds a model from a provider's settings."""
-
-    def __init__(self, **settings):
-        super().__init__(ChatOpenAI(**settings), Step(Watermark(seeded_key(0))))
+# The suite builds its models by calling their class.
+WrappedOpenAI = type(Watermark(seeded_key(0)).wrap(ChatOpenAI(api_key="none")))
 
 
 @pytest.fixture
@@ -23,7 +18,14 @@ def benchmark():
     return lambda function: function()
 
 
-class TestTheWrapper(ChatModelUnitTests):
+class TestTheStandIn(ChatModelUnitTests):
+    @pytest.fixture
+    def snapshot(self):
+        """What the stand-in must serialise to: the same as its model."""
+        return lambda name: dumpd(
+            ChatOpenAI(**self.standard_chat_model_params, **self.chat_model_params)
+        )
+
     @property
     def chat_model_class(self):
         return WrappedOpenAI

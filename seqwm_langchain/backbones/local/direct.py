@@ -81,6 +81,8 @@ class DirectChatModel(BaseChatModel):
 class DirectBackbone(Backbone):
     """Steers a `DirectChatModel`."""
 
+    stateless = True
+
     def steer(self, call: ModelCall, decision: Decision) -> Plan[Reply]:
         return steer(Draft(call), _Scorer(self, call), decision)
 

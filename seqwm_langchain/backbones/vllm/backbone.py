@@ -34,6 +34,8 @@ class VLLMBackbone(Backbone):
         timeout: The seconds to wait for a scoring request, unless the chat model allows fewer.
     """
 
+    stateless = True
+
     def __init__(
         self,
         base_url: str | None = None,

@@ -7,7 +7,7 @@ from langchain.agents.middleware import AgentMiddleware, ModelRequest, ModelResp
 
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.agents.watermark import Watermark, require_mark
-from seqwm_langchain.agents.wrapping import wrap_model
+from seqwm_langchain.agents.ways_in.wrapping import wrap
 
 
 class WatermarkMiddleware(AgentMiddleware[Any, Any, Any]):
@@ -35,4 +35,4 @@ class WatermarkMiddleware(AgentMiddleware[Any, Any, Any]):
 
     def _marked(self, request: ModelRequest[Any]) -> ModelRequest[Any]:
         step = Step(self._mark, conversation=request.state.get("messages"))
-        return request.override(model=wrap_model(request.model, step))
+        return request.override(model=wrap(request.model, step))

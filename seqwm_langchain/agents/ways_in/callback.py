@@ -1,22 +1,24 @@
 """The way in for any run that takes `callbacks`."""
 
-from collections.abc import Sequence
 from typing import Any
 from uuid import UUID
 
 from langchain_core.messages import AIMessage, BaseMessage
 from langchain_core.outputs import LLMResult
 
-from seqwm_langchain.agents import interception, stamp
-from seqwm_langchain.agents.model import MARKED_BY
+from seqwm_langchain.agents import stamp
+from seqwm_langchain.agents.step import Step
 from seqwm_langchain.agents.watermark import Watermark, require_mark
-from seqwm_langchain.calls.call import offered_names
+from seqwm_langchain.agents.ways_in.interception import Steering
+from seqwm_langchain.agents.ways_in.stand_in import MARKED_BY, is_structured_output
+from seqwm_langchain.calls.tools import offered_names
 from seqwm_langchain.core.actions import Turn
+from seqwm_langchain.core.decision import Choice
 from seqwm_langchain.core.history import History
 from seqwm_langchain.logs.trace.line import FIELD
 
 
-class WatermarkCallbackHandler(interception.Steering):
+class WatermarkCallbackHandler(Steering):
     """Marks and records every chat-model call of the runs that it is given to.
 
     LangChain has no hook for steering from a callback, so this patches `BaseChatModel`. Runs
@@ -32,38 +34,19 @@ class WatermarkCallbackHandler(interception.Steering):
 
     def __init__(self, mark: Watermark, *, steer: bool = True) -> None:
         self._mark = require_mark(mark)
+        super().__init__(Step(mark) if steer else None)
         self._open: dict[UUID, tuple[History, tuple[str, ...]]] = {}
-        self.raise_error = mark._ledger.raises
-        self.run_inline = steer  # Recording writes a file, which must stay off the event loop.
-        if steer:
-            interception.install()
-            self.steers = mark
-
-    @property
-    def ignore_chain(self) -> bool:
-        return True
-
-    @property
-    def ignore_agent(self) -> bool:
-        return True
+        self.raise_error = mark.ledger.raises
 
     def on_chat_model_start(
-        self,
-        serialized: dict[str, Any],
-        messages: Sequence[list[BaseMessage]],
-        *,
-        run_id: UUID,
-        metadata: dict[str, Any] | None = None,
-        **kwargs: Any,
+        self, serialized: dict[str, Any], messages: list[list[BaseMessage]], **kwargs: Any
     ) -> None:
-        if interception.is_structured_output(kwargs.get("options") or {}):
-            return
-        marked_by = (metadata or {}).get(MARKED_BY)
-        if self.steers and not marked_by:
-            self._mark._ledger.fault(interception.not_intercepted("a model call went around it"))
-        if not self.steers and marked_by != self._mark._id:
+        super().on_chat_model_start(serialized, messages, **kwargs)
+        recorded = self.step or (kwargs.get("metadata") or {}).get(MARKED_BY) == self._mark.id
+        if not recorded and not is_structured_output(kwargs.get("options") or {}):
+            history = stamp.history_of(messages[0], self._mark.scheme)
             offered = offered_names(kwargs.get("invocation_params") or {})
-            self._open[run_id] = stamp.history_of(messages[0], self._mark.scheme), offered
+            self._open[kwargs["run_id"]] = history, offered
 
     def on_llm_end(self, response: LLMResult, *, run_id: UUID, **kwargs: Any) -> None:
         if not (opened := self._open.pop(run_id, None)):
@@ -81,8 +64,8 @@ class WatermarkCallbackHandler(interception.Steering):
             turn = Turn(stamp.actions_of(message), offered or None)
             line, own = stamp.line_and_stamp(history, message, turn, self._mark.scheme)
             message.response_metadata[FIELD] = own
-        self._mark._ledger.count("only_recorded")
-        self._mark._ledger.write(line)
+        self._mark.ledger.count(Choice(message.tool_calls[0]["name"], unmarked="only_recorded"))
+        self._mark.ledger.write(line)
 
     def on_llm_error(self, error: BaseException, *, run_id: UUID, **kwargs: Any) -> None:
         self._open.pop(run_id, None)

@@ -1,0 +1,68 @@
+"""Noticing an agent that goes on running while nothing that it does carries the mark."""
+
+from collections import Counter
+
+_PATIENCE = 20
+# Sure turns are common, and so are calls with no tools beside an agent that is marked.
+_LONG_PATIENCE = 200
+_SURE_PATIENCE = 60
+
+_ADVICE = {
+    "structured_output": (
+        "they ask for structured output, which is an answer and not an action. To mark a "
+        "router, offer its routes as tools with bind_tools, or use mark.episode()."
+    ),
+    "no_tool_list": (
+        "they offer the model no tools. If the agent writes its actions as text, give it tools "
+        "with bind_tools or create_agent, or use mark.episode()."
+    ),
+    "no_call": (
+        "the model answered in text and called no tool. If its calls appear in that text, turn "
+        "on tool calling at the server."
+    ),
+    "no_doubt": (
+        "the model was sure of every call, so the key had nothing to pick. Raise its "
+        "temperature, or set Watermark(temperature=0.7)."
+    ),
+    "one_tool": (
+        "there is one tool to call, and only the choice of tool is marked. Use the default "
+        "Scheme() and `samples` above 1, which mark the arguments too."
+    ),
+    "excluded": "they called excluded tools. Take some out of Watermark(exclude=...).",
+    "bootstrap": "this scheme skips each conversation's first calls. Use the default Scheme().",
+    "several_answers": "they ask for several answers. Leave the model's `n` at 1.",
+    "text_streamed": (
+        "their text had streamed before the call began. Set disable_streaming='tool_calling' on "
+        "the model."
+    ),
+    "cut_short": "the answers ran out of tokens. Raise the model's max_tokens.",
+    "slow_draft": "the model took too long. Raise SampledBackbone's `timeout`.",
+}
+_ADVICE["forced"] = _ADVICE["one_tool"]
+_OTHERWISE = 'their reason is {!r}. See "Why a step is unmarked" in docs/agents.md.'
+
+
+class Silence:
+    """Counts the model calls since the last one that left evidence. The caller holds a lock."""
+
+    def __init__(self) -> None:
+        self._causes: Counter[str] = Counter()
+        self._ever_marked = False
+
+    def end(self) -> None:
+        """Note a call that left evidence."""
+        self._causes.clear()
+        self._ever_marked = True
+
+    def extend(self, cause: str) -> tuple[str, str] | None:
+        """Note a call that left none. Once there are too many, returns their cause and advice."""
+        self._causes[cause] += 1
+        # A text answer ends every conversation, so it is the cause only where there is no other.
+        causes = [name for name, _ in self._causes.most_common() if name != "no_call"]
+        cause, count = next(iter(causes), "no_call"), self._causes.total()
+        patience = _SURE_PATIENCE if cause == "no_doubt" else _PATIENCE
+        if count < (_LONG_PATIENCE if self._ever_marked else patience):
+            return None
+        self._causes.clear()
+        advice = _ADVICE.get(cause) or _OTHERWISE.format(cause)
+        return cause, f"The last {count} model calls left no mark: {advice}"

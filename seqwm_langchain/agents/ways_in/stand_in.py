@@ -1,0 +1,246 @@
+"""The stand-in for a chat model: a subclass of the model's own class, made at run time.
+
+It shares its state with the model, so to all other code it is that model. It differs only in the
+four methods through which LangChain asks for an answer, which run the steering step. Callbacks,
+caches, streams and tracers sit outside those, and so see one run with the final answer.
+"""
+
+import copy
+import inspect
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
+from weakref import WeakValueDictionary
+
+from langchain_core.language_models import BaseChatModel
+from langchain_core.messages import BaseMessage
+from langchain_core.outputs import ChatGenerationChunk, ChatResult
+from langchain_core.runnables import RunnableWithFallbacks, ensure_config
+from langchain_core.runnables.base import RunnableBindingBase
+
+from seqwm_langchain.agents.ledger import logger
+from seqwm_langchain.agents.marker import LIVING, Marker
+from seqwm_langchain.agents.outputs import Toolkit
+from seqwm_langchain.agents.step import Step
+from seqwm_langchain.calls import internals, plan
+from seqwm_langchain.calls.call import ModelCall
+
+SWITCH = "seqwm"
+"""Run metadata: `False` turns marking off."""
+MARKED_BY = "seqwm_watermark"
+"""Run metadata: which `Watermark` a model call goes through."""
+ENTRIES = {
+    **dict.fromkeys(["generate", "agenerate"], ("messages", "stop", "callbacks")),
+    **dict.fromkeys(["stream", "astream", "stream_events", "astream_events"], ("input", "config")),
+}
+"""The public methods that start a model run, and the parameters that each starts with."""
+
+Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+_Model = TypeVar("_Model", bound=BaseChatModel)
+_CLASSES: WeakValueDictionary[tuple[type, str], type[Any]] = WeakValueDictionary()
+
+if TYPE_CHECKING:
+    _Base = BaseChatModel
+else:
+    _Base = object
+
+
+class StandIn(_Base):
+    """What a stand-in's class adds to the model's. The mark is on the class, where no dump looks.
+
+    Attributes:
+        seqwm_model: The model, while it is at hand. It owns the clients.
+    """
+
+    __slots__ = ()
+    seqwm_kind: ClassVar[type[BaseChatModel]]
+    seqwm_mark: ClassVar[Marker]
+    if TYPE_CHECKING:
+        seqwm_step: Step
+        seqwm_model: BaseChatModel
+
+    def _generate(
+        self,
+        messages: list[BaseMessage],
+        stop: list[str] | None = None,
+        run_manager: Any = None,
+        **kwargs: Any,
+    ) -> ChatResult:
+        return plan.run(_plan(self, messages, stop, kwargs, run_manager=run_manager))
+
+    async def _agenerate(
+        self,
+        messages: list[BaseMessage],
+        stop: list[str] | None = None,
+        run_manager: Any = None,
+        **kwargs: Any,
+    ) -> ChatResult:
+        return await plan.arun(_plan(self, messages, stop, kwargs, run_manager=run_manager))
+
+    def _stream(
+        self,
+        messages: list[BaseMessage],
+        stop: list[str] | None = None,
+        run_manager: Any = None,
+        **kwargs: Any,
+    ) -> Iterator[ChatGenerationChunk]:
+        return plan.stream(_plan(self, messages, stop, kwargs, streaming=True))
+
+    def _astream(
+        self,
+        messages: list[BaseMessage],
+        stop: list[str] | None = None,
+        run_manager: Any = None,
+        **kwargs: Any,
+    ) -> AsyncIterator[ChatGenerationChunk]:
+        return plan.astream(_plan(self, messages, stop, kwargs, streaming=True))
+
+    def _get_llm_string(self, stop: list[str] | None = None, **kwargs: Any) -> str:
+        # A cached answer is good only for the mark that made it.
+        model, step = taken_apart(self)
+        own, mark = internals.cache_key(model, stop, kwargs), step.mark
+        if step.structured:
+            return own
+        return f"{own}---{mark!r} {sorted(mark.exclude)} {mark.temperature} {step.enabled}"
+
+    def __copy__(self) -> Any:
+        model, step = taken_apart(self)
+        return stand_in(copy.copy(model), step)
+
+    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Any:
+        model, step = taken_apart(self)
+        return stand_in(copy.deepcopy(model, memo), step)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return _unpickled, (taken_apart(self)[0], self.seqwm_mark.id)
+
+
+def stand_in(model: _Model, step: Step) -> _Model:
+    """`model`, running `step`. A model that has another mark keeps that one."""
+    if isinstance(model, StandIn):
+        plain, own = taken_apart(model)
+        if own.mark is not step.mark:
+            step.mark.ledger.warn(
+                "two_marks", "This model has a Watermark already, and a step is marked only once."
+            )
+            return model
+        model = cast(_Model, plain)
+        step = replace(step, toolkit=step.toolkit if any(step.toolkit) else own.toolkit)
+    identity = type(model), step.mark.id
+    kind = _CLASSES.get(identity) or _CLASSES.setdefault(identity, _class(type(model), step.mark))
+    marked = internals.view(model, kind)
+    object.__setattr__(marked, "seqwm_step", step)
+    object.__setattr__(marked, "seqwm_model", model)
+    return cast(_Model, marked)
+
+
+def taken_apart(marked: StandIn) -> tuple[BaseChatModel, Step]:
+    """The plain model and the step of a stand-in, also of one made by calling its class."""
+    model = getattr(marked, "seqwm_model", None)
+    if model is None or vars(model) is not vars(marked):
+        model = internals.view(marked, internals.borrowing(marked.seqwm_kind))
+    return model, getattr(marked, "seqwm_step", None) or Step(marked.seqwm_mark)
+
+
+def stand_in_within(target: Any, step: Step, otherwise: Callable[[Any], Any]) -> Any:
+    """`target`, with stand-ins under its bindings and fallbacks, and `otherwise` for the rest."""
+    if isinstance(target, BaseChatModel):
+        return stand_in(target, step)
+    if isinstance(target, RunnableBindingBase):
+        return target.model_copy(update={"bound": stand_in_within(target.bound, step, otherwise)})
+    if isinstance(target, RunnableWithFallbacks):
+        first, *others = (stand_in_within(each, step, otherwise) for each in target.runnables)
+        return target.model_copy(update={"runnable": first, "fallbacks": others})
+    return otherwise(target)
+
+
+def for_run(marked: StandIn, entry: str, arguments: Arguments) -> tuple[Any, Arguments]:
+    """The stand-in and the arguments for one run. Only an entry is told of the run's metadata."""
+    args, kwargs = arguments
+    takes_config = ENTRIES[entry][-1] == "config"
+    given = (args[1] if len(args) > 1 else kwargs.get("config")) if takes_config else None
+    config: dict[str, Any] = dict(ensure_config(given) if takes_config else kwargs)
+    metadata = config["metadata"] = {**(config.get("metadata") or {})}
+    metadata[MARKED_BY] = marked.seqwm_mark.id
+    changes = {"enabled": False} if metadata.get(SWITCH) is False else {}
+    changes |= {"structured": True} if is_structured_output(kwargs) else {}
+    if takes_config:
+        args, config = args[:1], {**kwargs, "config": config}
+    return _but(marked, **changes), (args, config)
+
+
+def is_structured_output(parameters: Mapping[str, Any]) -> bool:
+    """Whether a call comes from `with_structured_output`."""
+    return any(parameters.get(f"{prefix}structured_output_format") for prefix in ("ls_", ""))
+
+
+def overriding(original: Callable[..., Any], body: Callable[..., Any]) -> Any:
+    """A method that runs `body(self, args, kwargs)`, and looks like `original` to `inspect`."""
+
+    def method(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return body(self, args, kwargs)
+
+    async def coroutine(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return await body(self, args, kwargs)
+
+    return wraps(original)(coroutine if inspect.iscoroutinefunction(original) else method)
+
+
+def _class(kind: type[BaseChatModel], mark: Marker) -> type[Any]:
+    def method(name: str) -> Any:
+        def body(self: StandIn, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            if name in ENTRIES:
+                self, (args, kwargs) = for_run(self, name, (args, kwargs))
+            elif name == "with_structured_output":
+                self = _but(self, structured=True)
+            elif name in internals.EVENT_READERS:
+                self = _but(self, whole_calls=True)
+            return getattr(kind, name)(self, *args, **kwargs)
+
+        return overriding(getattr(kind, name), body)
+
+    def bind_tools(self: StandIn, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        tools = args[0] if args else kwargs.get("tools")
+        self = _but(self, toolkit=Toolkit.of(tools if isinstance(tools, list | tuple) else ()))
+        bound = kind.bind_tools(self, *args, **kwargs)
+        # A model may bind the tools to another model, which then needs the mark.
+        return stand_in_within(bound, taken_apart(self)[1], lambda rest: rest)
+
+    names = [*ENTRIES, "with_structured_output", *internals.EVENT_READERS]
+    return internals.subclass(
+        kind,
+        StandIn,
+        __slots__=("seqwm_step", "seqwm_model"),
+        seqwm_kind=kind,
+        seqwm_mark=mark,
+        bind_tools=overriding(kind.bind_tools, bind_tools),
+        **{name: method(name) for name in names if hasattr(kind, name)},
+        **internals.unstreamed(kind),
+    )
+
+
+def _but(marked: StandIn, **changes: Any) -> Any:
+    model, step = taken_apart(marked)
+    return stand_in(model, replace(step, **changes)) if changes else marked
+
+
+def _plan(
+    marked: StandIn,
+    messages: list[BaseMessage],
+    stop: list[str] | None,
+    kwargs: dict[str, Any],
+    **how: Any,
+) -> plan.Plan[ChatResult]:
+    model, step = taken_apart(marked)
+    return step.run(ModelCall(model, messages, stop, kwargs, admitted=True, **how))
+
+
+def _unpickled(model: BaseChatModel, mark_id: str) -> BaseChatModel:
+    if mark := LIVING.get(mark_id):
+        return stand_in(model, Step(mark))
+    logger.warning(
+        "seqwm: A pickle of a marked model holds no key, so this copy is unmarked. "
+        "Make a Watermark in this process, and wrap the model again."
+    )
+    return model
