@@ -21,7 +21,7 @@ class Stats:
 
     Attributes:
         marked: Steps on which the key decided.
-        swapped: Those of them on which the winner's call was not the draft's.
+        swapped: Those of them on which the winner was not the draft's tool.
         unmarked: The other steps, by reason.
         unwritten: Lines that could not be written to the trace.
         fallbacks: Steps that the backbone marked in its second way, by reason.

@@ -1,13 +1,18 @@
 """Telling an action from structured output, which is an answer in the form of a tool call."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 from langchain_core.messages import ToolMessage
 from langchain_core.tools import BaseTool, StructuredTool
+from pydantic import BaseModel
 
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.tools import offered_names
+
+# Those that make a model for each function that becomes a tool, and the SDKs with their thousands.
+_LIBRARIES = ("langchain_core", "pydantic", "abc", "openai", "anthropic", "google", "mcp")
 
 
 class Toolkit(NamedTuple):
@@ -17,41 +22,53 @@ class Toolkit(NamedTuple):
         names: All their names.
         formats: The response formats of `create_agent`.
         schemas: Classes and JSON schemas, which may describe a tool or an answer.
-        functions: The tools that can be run.
     """
 
     names: tuple[str, ...] = ()
     formats: frozenset[str] = frozenset()
     schemas: frozenset[str] = frozenset()
-    functions: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, tools: Sequence[Any]) -> Self:
         """Sort `tools` by what they are."""
-        kinds: dict[str | None, list[Any]] = {"formats": [], "schemas": [], "functions": []}
-        for tool in tools:
-            kinds.setdefault(_kind(tool), []).append(tool)
-        found = {k: frozenset(offered_names({"tools": each})) for k, each in kinds.items() if k}
-        return cls(offered_names({"tools": list(tools)}), **found)
+        names, formats, schemas = (
+            offered_names({"tools": list(filter(test, tools))})
+            for test in (None, _is_format, _is_schema)
+        )
+        return cls(names, frozenset(formats), frozenset(schemas))
 
     def outputs(self, call: ModelCall) -> frozenset[str]:
         """The tools of `call` that stand for an answer: a response format, or a forced schema."""
-        if not call.must_call or len(call.allowed) != 1 or call.allowed[0] in self.functions:
+        if not call.must_call or len(call.allowed) != 1:
             return self.formats
         [name] = call.allowed
-        # Where the binding was not seen, only the name tells a class from a function.
-        is_schema = name in self.schemas or name[0].isupper()
+        is_schema = name in self.schemas if name in self.names else _is_class(name)
         return self.formats | {name} if is_schema and not _has_run(name, call) else self.formats
 
 
-def _kind(tool: Any) -> str | None:
-    if type(tool) is StructuredTool and not (tool.func or tool.coroutine):
-        return "formats"
+def _is_format(tool: Any) -> bool:
+    return type(tool) is StructuredTool and not (tool.func or tool.coroutine)
+
+
+def _is_schema(tool: Any) -> bool:
     if isinstance(tool, Mapping):
-        return "schemas" if "title" in tool else None
-    if isinstance(tool, type):
-        return "functions" if issubclass(tool, BaseTool) else "schemas"
-    return "functions"
+        return "title" in tool
+    return isinstance(tool, type) and not issubclass(tool, BaseTool)
+
+
+@lru_cache(maxsize=1024)
+def _is_class(name: str) -> bool:
+    """Whether the program defines a pydantic model or a typed dict of this name.
+
+    That is all that is left of a schema that was bound before the model had a mark.
+    """
+    classes: list[type] = [BaseModel, *dict.__subclasses__()]
+    while classes:
+        kind = classes.pop()
+        if kind.__name__ == name and kind.__module__.partition(".")[0] not in _LIBRARIES:
+            return True
+        classes += type.__subclasses__(kind)
+    return False
 
 
 def _has_run(name: str, call: ModelCall) -> bool:

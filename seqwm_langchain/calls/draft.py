@@ -23,20 +23,22 @@ class Draft:
     Args:
         call: What to ask.
         patience: How many characters of text may be held back, with all that comes before them.
+            With `None`, only empty chunks wait.
 
     Attributes:
         result: The whole answer, once it has been read to its end.
     """
 
-    def __init__(self, call: ModelCall, patience: int = -1) -> None:
+    def __init__(self, call: ModelCall, patience: int | None = None) -> None:
         self.result: ChatResult | None = None
+        self.patience = patience
         self._call = call
         # Only if the caller streams: servers parse, fail and retry differently when they do.
         self._source = _Chunks(call) if call.streaming else None
         self._sent: list[ChatGenerationChunk] = []
         self._held: list[ChatGenerationChunk] = []
         self._holding = True
-        self._patience = patience
+        self._room = patience or 0
         self._calling = False
 
     @property
@@ -58,7 +60,7 @@ class Draft:
     def first_name(self) -> Plan[str | None]:
         """Read until the first call's tool is known. `None` if there is no valid call."""
         while self.result is None:
-            yield from self._advance()
+            yield from self.advance()
             parts = [part for chunk in self._held for part in _message(chunk).tool_call_chunks]
             parts = [part for part in parts if part["index"] == parts[0]["index"]]
             name = "".join(part["name"] or "" for part in parts)
@@ -70,7 +72,7 @@ class Draft:
     def finish(self) -> Plan[ChatResult]:
         """Read to the end."""
         while self.result is None:
-            yield from self._advance()
+            yield from self.advance()
         return self.result
 
     def keep(self) -> Plan[Reply]:
@@ -125,7 +127,8 @@ class Draft:
         if self._source and self.result is None:
             yield from perform(self._source.close, self._source.aclose)
 
-    def _advance(self) -> Plan[None]:
+    def advance(self) -> Plan[None]:
+        """Read one more chunk, or the whole answer if it is not streamed."""
         if self._source is None:
             self.result = yield from self._call.generate()
             return
@@ -137,18 +140,20 @@ class Draft:
                 self.result = generate_from_stream(iter(self._sent + self._held))
                 return
         except Exception:
-            self._patience = -1  # The text that came before the failure is still the agent's.
+            self._room = -1  # The text that came before the failure is still the agent's.
             yield from self._send()
             raise
         metadata = (chunk.generation_info or {}) | chunk.message.response_metadata
         chunk.message.response_metadata = metadata
         self._held.append(chunk)
         self._calling = self._calling or bool(_message(chunk).tool_call_chunks)
-        self._patience -= 0 if self._calling else len(chunk.text)
+        if not self._calling:
+            shows = bool(chunk.message.content or chunk.message.additional_kwargs)
+            self._room -= shows if self.patience is None else len(chunk.text)
         yield from self._send()
 
     def _send(self) -> Plan[None]:
-        while self._held and (self._patience < 0 or not self._holding):
+        while self._held and (self._room < 0 or not self._holding):
             message = _message(self._held[0])
             # The chunk that calls itself last waits, so that it can carry the stamp.
             if message.chunk_position == "last" or (self._holding and message.tool_call_chunks):

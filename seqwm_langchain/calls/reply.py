@@ -22,7 +22,7 @@ class Reply:
         result: The whole answer.
         unsent: If it came in chunks, those that have not been yielded yet.
         choice: The decision, if one was made.
-        swapped: Whether the winner's call is not the draft's.
+        swapped: Whether the winner is not the draft's tool.
         fault: What kept the step from being marked.
         fallback: Why the backbone took a second way to mark the step. It is announced, not raised.
         spent: The tokens that marking used on top of the answer's own.

@@ -22,9 +22,8 @@ class TestTheStandIn(ChatModelUnitTests):
     @pytest.fixture
     def snapshot(self):
         """What the stand-in must serialise to: the same as its model."""
-        return lambda name: dumpd(
-            ChatOpenAI(**self.standard_chat_model_params, **self.chat_model_params)
-        )
+        model = ChatOpenAI(**self.standard_chat_model_params | self.chat_model_params)
+        return lambda name: dumpd(model)
 
     @property
     def chat_model_class(self):

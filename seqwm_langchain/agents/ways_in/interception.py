@@ -126,9 +126,9 @@ def _toolkit(step: Step, kwargs: dict[str, Any]) -> Toolkit:
     if any(step.toolkit):
         return step.toolkit
     tools, has_format = _request.get()
-    known = Toolkit.of(tools)
-    added = offered_names(kwargs) if has_format and must_call(kwargs) else ()
-    return Toolkit(formats=frozenset(added).difference(known.names), functions=known.functions)
+    known, offered = Toolkit.of(tools), offered_names(kwargs)
+    added = frozenset(offered if has_format and must_call(kwargs) else ()).difference(known.names)
+    return known._replace(names=tuple(set(known.names).intersection(offered)), formats=added)
 
 
 def _not_intercepted(cause: str) -> MarkingError:

@@ -16,9 +16,9 @@ from seqwm_langchain.backbones.sampled.sampler import Answer, Endpoint, Sampler
 from seqwm_langchain.backbones.sampled.throttle import Throttle
 from seqwm_langchain.calls import internals
 from seqwm_langchain.calls.call import ModelCall
+from seqwm_langchain.calls.draft import Draft
 from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.calls.reply import Reply, first_tool
-from seqwm_langchain.core.actions import digest
 from seqwm_langchain.core.decision import Choice, Decision, normalised
 from seqwm_langchain.core.errors import InputError
 
@@ -34,7 +34,12 @@ class SampledBackbone(Backbone):
     Args:
         samples: The drafts for each turn. More give a stronger mark.
         timeout: The seconds to wait for the other drafts.
+
+    Attributes:
+        longest: A draft with more characters of arguments stands, and such rivals are dropped.
     """
+
+    longest = math.inf
 
     def __init__(self, samples: int = 4, *, timeout: float = 60.0) -> None:
         if isinstance(samples, bool) or not isinstance(samples, int) or not 2 <= samples <= 128:
@@ -47,40 +52,53 @@ class SampledBackbone(Backbone):
 
     def steer(self, call: ModelCall, decision: Decision) -> Plan[Reply]:
         call = replace(call, may_be_discarded=True)
-        sampler = self._sampler(call)
-        heat = None if decision.obstacle else _heated(call)
-        # Beside heated drafts, those at the agent's own settings serve the call draw alone.
-        keyed = call.temperature != 0 and any(map(decision.keys_calls_of, call.allowed))
-        wanted = self.samples if keyed or not heat else 1
-        answers = yield from sampler.own(call, wanted)
-        own = answers[0].reply
-        reply, name = own, first_tool(own.message)
-        if name is None:
-            pass
-        elif answers[0].flaw or (decision.standing(name) and not decision.keys_calls_of(name)):
-            own.choice = Choice(name, unmarked=answers[0].flaw or decision.standing(name))
-        else:
-            answers += yield from sampler.rivals(call, wanted - len(answers))
-            if heat:
-                reply = yield from self._with_heat(sampler, call, heat, answers, decision)
-            elif len(answers) == 1:
-                own.fault = sampler.fault
-            else:
-                reply = _winner(answers, *settle(_messages(answers), decision))
-        reply.swapped = _first_call(reply.message) != _first_call(own.message)
-        if usages := [usage for usage in sampler.usages if usage]:
-            reply.spend(subtract_usage(reduce(add_usage, usages), reply.message.usage_metadata))
-        return reply
+        sampler = self._sampler(call, patience_for(call))
+        answers = yield from sampler.own(call, self._wanted(call, decision))
+        return (yield from self._settle(sampler, answers, call, decision))
+
+    def against(self, draft: Draft, call: ModelCall, decision: Decision) -> Plan[Reply]:
+        """`steer`, where the agent's own draft is at hand. The rivals are made from `call`."""
+        call = replace(call, may_be_discarded=True)
+        sampler = self._sampler(call, draft.patience)
+        return (
+            yield from self._settle(sampler, [(yield from sampler.read(draft))], call, decision)
+        )
 
     def probabilities(self, call: ModelCall) -> Plan[dict[str, float]]:
         call = replace(_heated(call) or call, may_be_discarded=True)
-        sampler = self._sampler(call)
+        sampler = self._sampler(call, None)
         answers = yield from sampler.own(call, self.samples)
         answers += yield from sampler.rivals(call, self.samples - len(answers))
         if len(answers) < self.samples and sampler.fault:
             raise sampler.fault
         counts = Counter(first_tool(answer.reply.message) for answer in answers)
         return normalised({name: counts[name] + 0.5 / len(call.offered) for name in call.offered})
+
+    def _wanted(self, call: ModelCall, decision: Decision) -> int:
+        """How many drafts to take at the agent's own settings."""
+        # Beside heated drafts, they serve the call draw alone.
+        keyed = call.temperature != 0 and any(map(decision.keys_calls_of, call.allowed))
+        return self.samples if keyed or not _heated(call) else 1
+
+    def _settle(
+        self, sampler: Sampler, answers: list[Answer], call: ModelCall, decision: Decision
+    ) -> Plan[Reply]:
+        reply, flaw = answers[0]
+        name = first_tool(reply.message)
+        if name and (flaw or (decision.standing(name) and not decision.keys_calls_of(name))):
+            reply.choice = Choice(name, unmarked=flaw or decision.standing(name))
+        elif name:
+            answers += yield from sampler.rivals(call, self._wanted(call, decision) - len(answers))
+            if not decision.obstacle and (heat := _heated(call)):
+                reply = yield from self._with_heat(sampler, call, heat, answers, decision)
+            elif len(answers) == 1:
+                reply.fault = sampler.fault
+            else:
+                reply = _winner(answers, *settle(_messages(answers), decision))
+            reply.swapped = first_tool(reply.message) != name
+        if usages := [usage for usage in sampler.usages if usage]:
+            reply.spend(subtract_usage(reduce(add_usage, usages), reply.message.usage_metadata))
+        return reply
 
     def _with_heat(
         self,
@@ -107,12 +125,12 @@ class SampledBackbone(Backbone):
         places = entrants(_messages(others), decision)
         return _winner(others, next(i for i in places if places[i] == choice.name), choice)
 
-    def _sampler(self, call: ModelCall) -> Sampler:
+    def _sampler(self, call: ModelCall, patience: int | None) -> Sampler:
         model = call.model
         address = call.setting("openai_api_base") or call.setting("base_url")
         identity = f"{type(model)} {address} {internals.model_name(model, call.kwargs)}"
         endpoint = self._endpoints.setdefault(identity, Endpoint(Throttle()))
-        return Sampler(endpoint, _patience(call), self._timeout)
+        return Sampler(endpoint, patience, self._timeout, self.longest)
 
 
 def _messages(answers: list[Answer]) -> list[AIMessage]:
@@ -124,11 +142,7 @@ def _winner(answers: list[Answer], index: int, choice: Choice | None) -> Reply:
     return replace(answers[index].reply, choice=choice)
 
 
-def _first_call(message: AIMessage) -> list[tuple[str, str]]:
-    return [(call["name"], digest(call["args"])) for call in message.tool_calls[:1]]
-
-
-def _patience(call: ModelCall) -> int:
+def patience_for(call: ModelCall) -> int:
     """How much streamed text to hold back, in case it only leads up to a call.
 
     Text that has gone out binds the turn to its draft. The limit is set before the model is asked,

@@ -52,13 +52,16 @@ class Sampler:
         usages: The tokens of all the answers.
     """
 
-    def __init__(self, endpoint: Endpoint, patience: int, timeout: float) -> None:
+    def __init__(
+        self, endpoint: Endpoint, patience: int | None, timeout: float, longest: float
+    ) -> None:
         self.fault: MarkingError | None = None
         self.usages: list[UsageMetadata | None] = []
         self._endpoint = endpoint
         self._throttle = endpoint.throttle
         self._patience = patience
         self._timeout = timeout
+        self._longest = longest
         self._asked = 0
 
     def own(self, call: ModelCall, wanted: int) -> Plan[list[Answer]]:
@@ -129,7 +132,7 @@ class Sampler:
             with self._throttle.sending():
                 if size > 1:
                     return (yield from self._several(call, size))
-                return [(yield from self._read(Draft(call, self._patience)))]
+                return [(yield from self.read(Draft(call, self._patience)))]
         except Exception as error:
             return error
 
@@ -138,7 +141,7 @@ class Sampler:
         for wait in _OWN_WAITS:
             draft = Draft(call, self._patience)
             try:
-                return (yield from self._read(draft))
+                return (yield from self.read(draft))
             except Exception as error:
                 self._note_limit(error)
                 if draft.started or not is_rate_limit(error) or not self._throttle.was_busy:
@@ -148,9 +151,10 @@ class Sampler:
                 while self._throttle.in_flight and time.monotonic() < deadline:
                     yield from sleep(_POLL)
                 yield from sleep(min(retry_after(error) or wait, _LONGEST_WAIT))
-        return (yield from self._read(Draft(call, self._patience)))
+        return (yield from self.read(Draft(call, self._patience)))
 
-    def _read(self, draft: Draft) -> Plan[Answer]:
+    def read(self, draft: Draft) -> Plan[Answer]:
+        """The answer that `draft` comes to."""
         start = time.monotonic()
         try:
             yield from draft.finish()
@@ -158,7 +162,7 @@ class Sampler:
             yield from draft.close()
         reply = draft.held()
         self.usages.append(reply.message.usage_metadata)
-        flaw = _flaw(reply.message, draft.cut_short) or ("text_streamed" if draft.spoke else None)
+        flaw = "text_streamed" if draft.spoke else self._flaw(reply.message, draft.cut_short)
         # Rivals that take this long are given up, so a draft that does must stand.
         slow = time.monotonic() - start > self._timeout
         return Answer(reply, flaw or ("slow_draft" if slow else None))
@@ -171,7 +175,13 @@ class Sampler:
         singles = [single_out(result, index) for index in range(len(result.generations))]
         self.usages += [message_of(singles[0][0]).usage_metadata, singles[0][1]]
         replies = [Reply(single) for single, _ in singles]
-        return [Answer(each, _flaw(each.message, ran_out(each.message))) for each in replies]
+        return [Answer(each, self._flaw(each.message, ran_out(each.message))) for each in replies]
+
+    def _flaw(self, message: AIMessage, cut_short: bool) -> str | None:
+        if not first_tool(message):
+            return "invalid_call"
+        size = sum(len(str(call["args"])) for call in message.tool_calls)
+        return "cut_short" if cut_short else "long_call" if size > self._longest else None
 
     def _may_try_n(self, call: ModelCall) -> bool:
         return (
@@ -196,10 +206,6 @@ class Sampler:
             "If the model needs longer, raise SampledBackbone's `timeout`.",
             "timeout",
         )
-
-
-def _flaw(message: AIMessage, cut_short: bool) -> str | None:
-    return "invalid_call" if not first_tool(message) else "cut_short" if cut_short else None
 
 
 def _limited(cause: str) -> MarkingError:
