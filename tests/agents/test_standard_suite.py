@@ -30,5 +30,9 @@ class TestTheStandIn(ChatModelUnitTests):
         return WrappedOpenAI
 
     @property
+    def init_from_env_params(self):
+        return {"OPENAI_API_KEY": "none"}, {}, {"openai_api_key": "none"}
+
+    @property
     def chat_model_params(self):
         return {"model": "any", "api_key": "none"}
