@@ -1,5 +1,6 @@
 """A fake chat model with set tool probabilities, for testing marked agents without a server."""
 
+import random
 import re
 from collections.abc import Callable, Iterator, Mapping
 from itertools import takewhile
@@ -13,6 +14,7 @@ from pydantic import Field
 from seqwm_langchain.backbones.local.direct import DirectChatModel, Function
 from seqwm_langchain.calls.draft import as_chunk
 from seqwm_langchain.calls.reply import usage_of
+from seqwm_langchain.core.actions import digest
 
 __all__ = ["FakeToolModel"]
 
@@ -20,7 +22,7 @@ __all__ = ["FakeToolModel"]
 class FakeToolModel(DirectChatModel):
     """Calls tools at random, then answers. A `Watermark` marks it with no further settings.
 
-    It also takes `temperature` and `seed`.
+    It also takes `temperature`, `seed`, and `samples`: how many calls the key picks from.
 
     Example:
         >>> model = FakeToolModel(probabilities={"search": 1.0}, turns=1)
@@ -39,7 +41,10 @@ class FakeToolModel(DirectChatModel):
     parallel: int = Field(default=1, ge=1)
     """How many calls each of those turns makes."""
     arguments: Callable[[str], dict[str, Any]] | None = None
-    """From a tool's name to its arguments. By default, random values for the required ones."""
+    """From a tool's name to its arguments, called once for each sample. By default, random values
+    for the required ones."""
+    argument_doubt: float = Field(default=1.0, ge=0, le=1)
+    """The share of turns at which those random values differ from sample to sample."""
     preamble: str = ""
     """Text before the calls."""
     answer: str = "All done."
@@ -59,20 +64,21 @@ class FakeToolModel(DirectChatModel):
         since = takewhile(lambda message: not isinstance(message, HumanMessage), reversed(messages))
         return sum(isinstance(message, AIMessage) for message in since) >= self.turns
 
-    def _arguments(self, messages: list[BaseMessage], function: Function) -> dict[str, Any]:
+    def write_arguments(
+        self, messages: list[BaseMessage], function: Function, temperature: float, count: int
+    ) -> list[dict[str, Any]]:
         if self.arguments:
-            return self.arguments(function["name"])
+            return [self.arguments(function["name"]) for _ in range(count)]
         schema = function.get("parameters") or {}
-        return {
-            name: self._value(schema["properties"][name]) for name in schema.get("required", ())
-        }
-
-    def _value(self, field: dict[str, Any]) -> Any:
-        if "enum" in field:
-            return self._rng.choice(field["enum"])
-        number = self._rng.randrange(10**9)
-        values = {"integer": number, "number": number, "boolean": True, "array": [], "object": {}}
-        return values.get(str(field.get("type")), f"value {number}")
+        required = {name: schema["properties"][name] for name in schema.get("required", ())}
+        rngs = [self._rng] * count
+        if self.argument_doubt < 1 or not temperature:
+            # Every sample of one turn must agree on whether it is sure, and of what.
+            said = [(m.text, [c["args"] for c in getattr(m, "tool_calls", ())]) for m in messages]
+            turn = digest([self.seed, function["name"], said])
+            if not temperature or random.Random(f"{turn} doubt").random() >= self.argument_doubt:
+                rngs = [random.Random(turn) for _ in range(count)]
+        return [{name: _value(field, rng) for name, field in required.items()} for rng in rngs]
 
     def _answer(self, messages: list[BaseMessage], kwargs: dict[str, Any]) -> AIMessage:
         count = (
@@ -104,3 +110,11 @@ class FakeToolModel(DirectChatModel):
         for word in re.findall(r"\s*\S+\s*", message.text):
             yield ChatGenerationChunk(message=AIMessageChunk(content=word))
         yield as_chunk(message.model_copy(update={"content": ""}))
+
+
+def _value(field: dict[str, Any], rng: random.Random) -> Any:
+    if "enum" in field:
+        return rng.choice(field["enum"])
+    number = rng.randrange(10**9)
+    values = {"integer": number, "number": number, "boolean": True, "array": [], "object": {}}
+    return values.get(str(field.get("type")), f"value {number}")

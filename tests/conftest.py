@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from benchmarks.data import made_up
 from seqwm_langchain import Key, Watermark
 
 settings.register_profile(
@@ -48,10 +49,18 @@ def mark(key, trace):
     return Watermark(key, trace=trace, on_error="raise")
 
 
+DATA = Path(os.environ.get("SEQWM_DATA") or Path(__file__).parents[2] / "shared/data")
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real streams and exports, which is not part of the repository."""
-    folder = Path(os.environ.get("SEQWM_DATA") or Path(__file__).parents[2] / "shared/data")
-    if not folder.is_dir():
+    if not DATA.is_dir():
         pytest.skip("set SEQWM_DATA to the data folder")
-    return folder
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def streams_data(tmp_path_factory):
+    """That folder, or else one with made-up streams."""
+    return DATA if DATA.is_dir() else made_up.make(tmp_path_factory.mktemp("data"))

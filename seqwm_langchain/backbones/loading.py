@@ -7,8 +7,9 @@ from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import convert_to_messages
 
 from seqwm_langchain.backbones.base import Backbone
+from seqwm_langchain.backbones.local.backbone import DirectBackbone
 from seqwm_langchain.backbones.local.chat_model import DEFAULT_MODEL, LocalChatModel
-from seqwm_langchain.backbones.local.direct import DirectBackbone, DirectChatModel
+from seqwm_langchain.backbones.local.direct import DirectChatModel
 from seqwm_langchain.backbones.vllm.backbone import VLLMBackbone
 from seqwm_langchain.calls import plan
 from seqwm_langchain.calls.call import ModelCall

@@ -7,6 +7,9 @@ from benchmarks.simulated_vllm import SimulatedVLLM
 from seqwm_langchain import Key, verify
 from seqwm_langchain.cli.demo.travel import TOOLS
 from tests.conftest import seeded_key
+from tests.helpers import lines
+
+OSLO = dict.fromkeys(["city", "query"], "Oslo")
 
 
 @pytest.fixture
@@ -30,12 +33,14 @@ def test_the_embedded_model_is_detected_and_neither_control_is(demo, tmp_path, m
     assert {r["calls"] for r in results.values()} == {30}
     again = verify(tmp_path / "marked.jsonl", Key.from_file(tmp_path / "demo.key"))
     assert again.p_value == results["marked"]["p_value"]
+    draws = [line["draws"] for line in lines(tmp_path / "marked.jsonl")]
+    assert all(any(len(each[kind]) > 1 for each in draws) for kind in ("tool", "call"))
     # The model filled in each city, so the tools had an answer.
     assert "No data" not in (tmp_path / "unmarked.jsonl").read_text()
 
 
 def test_the_same_demo_runs_on_a_server(demo):
-    with SimulatedVLLM({"any": 1}, arguments={"city": "Oslo"}) as server:
+    with SimulatedVLLM({"any": 1}, arguments=OSLO) as server:
         server.interfere = server.follow_the_offer
         status, out, _ = demo("--base-url", server.url, "--calls", 30)
     assert status == 0
@@ -57,6 +62,7 @@ def test_an_earlier_demo_is_not_overwritten(demo, tmp_path):
 
 
 def test_the_tools_work():
-    answers = {tool.name: tool.invoke({"city": "paris"}) for tool in TOOLS}
+    answers = {tool.name: tool.invoke(dict.fromkeys(tool.args, "paris")) for tool in TOOLS}
+    assert "Paris" in answers["search"]
     assert answers["distance"].startswith("34")
     assert 7.9 < float(answers["daylight"].split()[0]) < 16.5

@@ -25,9 +25,9 @@ def test_without_the_tilt_one_key_leaves_the_distribution_as_it_is(key):
     assert chisquare([counts[name] for name in P], [20_000 * p for p in P.values()]).pvalue > 0.01
 
 
-def test_the_default_scheme_rarely_calls_a_tool_that_the_model_all_but_ruled_out(data, key):
+def test_the_default_scheme_rarely_calls_a_tool_that_the_model_all_but_ruled_out(streams_data, key):
     rng, mark, rare = random.Random(0), Watermark(key), 0
-    for script in Workload(data, "support").scripts(5000, rng):
+    for script in Workload(streams_data, "support").scripts(5000, rng):
         episode = mark.episode(script.request, rng=rng)
         for probabilities, arguments in script.steps:
             episode.record(name := episode.choose(probabilities), arguments)

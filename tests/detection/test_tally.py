@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.detection import invented_probabilities, names_only
+from benchmarks.detection.views import invented_probabilities, names_only
 from seqwm_langchain import Scheme
 from seqwm_langchain.core.actions import Action, Stream, Turn
 from seqwm_langchain.detection.novelty import Novelty

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from benchmarks.detection import changed, names_only, without_probabilities
+from benchmarks.detection.views import changed, names_only, without_probabilities
 from seqwm_langchain import Scheme
 from seqwm_langchain.core.actions import Action, Stream, Turn
 from seqwm_langchain.detection.growth import growth

@@ -1,25 +1,19 @@
-"""The backbone for models in this process, which can simply be asked for their probabilities."""
+"""What the models in this process share: they pick a tool, and then write its arguments."""
 
 import random
 import uuid
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 from langchain_core.language_models import BaseChatModel, LanguageModelInput
-from langchain_core.messages import AIMessage, BaseMessage, ToolCall, UsageMetadata
+from langchain_core.messages import AIMessage, BaseMessage, ToolCall
 from langchain_core.runnables import Runnable
 from langchain_core.tools import BaseTool
 from langchain_core.utils.function_calling import convert_to_openai_tool
 from pydantic import Field, PrivateAttr
 
-from seqwm_langchain.backbones.base import Backbone
-from seqwm_langchain.backbones.steering import checked, steer
-from seqwm_langchain.calls.call import ModelCall
-from seqwm_langchain.calls.draft import Draft
-from seqwm_langchain.calls.plan import Plan, blocking
-from seqwm_langchain.calls.reply import Reply, message_of
-from seqwm_langchain.core.decision import Choice, Decision, normalised
+from seqwm_langchain.core.decision import normalised
 
 Function = dict[str, Any]
 """A tool's name, description and parameters."""
@@ -30,6 +24,8 @@ class DirectChatModel(BaseChatModel):
 
     temperature: float = Field(default=1.0, ge=0)
     seed: int | None = None
+    samples: int = Field(default=4, ge=1, le=128)
+    """How many calls of the winning tool the key picks from. With 1 it marks names only."""
     _rng: random.Random = PrivateAttr()
 
     def model_post_init(self, context: Any) -> None:
@@ -47,8 +43,10 @@ class DirectChatModel(BaseChatModel):
         """Whether to answer in text now."""
 
     @abstractmethod
-    def _arguments(self, messages: list[BaseMessage], function: Function) -> dict[str, Any]:
-        """The arguments for a call."""
+    def write_arguments(
+        self, messages: list[BaseMessage], function: Function, temperature: float, count: int
+    ) -> list[dict[str, Any]]:
+        """Independent samples of the arguments for a call."""
 
     def bind_tools(
         self,
@@ -63,53 +61,21 @@ class DirectChatModel(BaseChatModel):
 
     def _next_call(self, messages: list[BaseMessage], kwargs: Mapping[str, Any]) -> ToolCall | None:
         """Sample a call, or `None` to answer in text."""
-        functions = {function["name"]: function for function in _functions(kwargs)}
+        functions = {function["name"]: function for function in functions_of(kwargs)}
         choice = kwargs.get("tool_choice") or "auto"
         if not functions or choice == "none":
             return None
         if choice == "auto" and self._stops(messages, list(functions.values())):
             return None
+        temperature = kwargs.get("temperature", self.temperature)
         if choice not in functions:
-            temperature = kwargs.get("temperature", self.temperature)
             masses = self.tool_probabilities(messages, list(functions.values()))
             masses = normalised(masses, temperature or 1e-9)
             choice = self._rng.choices(list(masses), list(masses.values()))[0]
-        arguments = self._arguments(messages, functions[choice])
+        [arguments] = self.write_arguments(messages, functions[choice], temperature, 1)
         return ToolCall(name=choice, args=arguments, id=f"call_{uuid.uuid4().hex}")
 
 
-class DirectBackbone(Backbone):
-    """Steers a `DirectChatModel`."""
-
-    stateless = True
-
-    def steer(self, call: ModelCall, decision: Decision) -> Plan[Reply]:
-        return steer(Draft(call), _Scorer(self, call), decision)
-
-    def probabilities(self, call: ModelCall) -> Plan[dict[str, float]]:
-        model, functions = cast(DirectChatModel, call.model), _functions(call.kwargs)
-        masses = yield from blocking(lambda: model.tool_probabilities(call.messages, functions))
-        masses = normalised(masses, call.choice_temperature or call.temperature)
-        return {name: masses.get(name, 0.0) for name in call.offered}
-
-
-class _Scorer:
-    def __init__(self, backbone: DirectBackbone, call: ModelCall) -> None:
-        self.usage: UsageMetadata | None = None
-        self._backbone = backbone
-        self._call = call
-
-    def needs_whole_draft(self, name: str, *, to_rewrite: bool) -> bool:
-        return to_rewrite
-
-    def choose(self, decision: Decision, name: str) -> Plan[Choice]:
-        return decision.choose((yield from self._backbone.probabilities(self._call)), name)
-
-    def rewrite(self, winner: str) -> Plan[list[ToolCall]]:
-        message = message_of((yield from self._call.but(tool_choice=winner).generate()))
-        self.usage = message.usage_metadata
-        return checked(message, winner)
-
-
-def _functions(kwargs: Mapping[str, Any]) -> list[Function]:
+def functions_of(kwargs: Mapping[str, Any]) -> list[Function]:
+    """The tools among a call's keyword arguments."""
     return [tool["function"] for tool in kwargs.get("tools") or ()]

@@ -8,10 +8,12 @@ from typing import Any
 from seqwm_langchain.core.errors import InputError, missing_extra
 
 _LETTERS = "ABCDEFGHIJKLMNOPQRSTUVW"  # T5 has no single token for X or Y.
+_MIN_P = 0.1  # A small model's unlikely tokens are nonsense.
+_CACHED = 1024
 
 
 class LanguageModel:
-    """An encoder-decoder or a causal model. Answers are deterministic, so they are cached."""
+    """An encoder-decoder or a causal model. Answers that cannot vary are cached."""
 
     def __init__(self, name: str) -> None:
         try:
@@ -38,8 +40,8 @@ class LanguageModel:
             library.logging.set_tqdm_hook(hook)
         self._torch: Any = torch
         self._lock = threading.Lock()
-        self.complete = lru_cache(maxsize=1024)(self._complete)
-        self._letter_masses = lru_cache(maxsize=1024)(self._ask)
+        self._certain: dict[tuple[str, int, float], str] = {}
+        self._letter_masses = lru_cache(maxsize=_CACHED)(self._ask)
 
     def choose(self, question: str, options: Sequence[str]) -> list[float]:
         """The probability of each option. A long menu is split, and the parts' winners meet."""
@@ -67,18 +69,35 @@ class LanguageModel:
             logits = output.logits[0, -1, [answer[-1] for answer in answers]]
             return tuple(logits.double().softmax(0).tolist())
 
-    def _complete(self, prompt: str, tokens: int) -> str:
-        with self._lock, self._torch.inference_mode():
-            ids = self._torch.tensor([self._encode(prompt)])
+    def write(
+        self, prompt: str, tokens: int, temperature: float = 0, count: int = 1, seed: int = 0
+    ) -> list[str]:
+        """`count` samples of what follows `prompt`."""
+        torch, request = self._torch, (prompt, tokens, temperature)
+        sampling = {"temperature": temperature, "min_p": _MIN_P, "num_return_sequences": count}
+        with self._lock, torch.inference_mode(), torch.random.fork_rng(devices=[]):
+            if request in self._certain:
+                return [self._certain[request]] * count
+            torch.manual_seed(seed)
+            ids = torch.tensor([self._encode(prompt)])
             output = self._model.generate(
                 ids,
-                attention_mask=self._torch.ones_like(ids),
+                attention_mask=torch.ones_like(ids),
                 max_new_tokens=tokens,
-                do_sample=False,
                 pad_token_id=self._tokenizer.eos_token_id,
+                return_dict_in_generate=True,
+                output_scores=True,
+                do_sample=temperature > 0,
+                **sampling if temperature else {},
             )
-            new = output[0] if self._encodes else output[0, ids.shape[1] :]
-            return str(self._tokenizer.decode(new, skip_special_tokens=True)).strip()
+            new = output.sequences if self._encodes else output.sequences[:, ids.shape[1] :]
+            texts = [self._tokenizer.decode(each, skip_special_tokens=True).strip() for each in new]
+            if temperature and any(step.isfinite().sum(1).max() > 1 for step in output.scores):
+                return texts
+            if len(self._certain) >= _CACHED:
+                self._certain.clear()
+            self._certain[request] = texts[0]
+            return texts[:1] * count
 
     def _encode(self, prompt: str) -> list[int]:
         templated = not self._encodes and self._tokenizer.chat_template

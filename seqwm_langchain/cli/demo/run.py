@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from langchain_core.language_models import BaseChatModel
-from langchain_core.messages import BaseMessage, convert_to_openai_messages
+from langchain_core.messages import BaseMessage, ToolCall, convert_to_openai_messages
 from rich import box
 from rich.table import Table
 from rich.text import Text
@@ -21,7 +21,7 @@ from seqwm_langchain.cli.demo.travel import TOOLS, requests
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.verification.verify import examine
 
-_CALLS = 48
+_CALLS = 36
 _ALPHA = 0.001
 _SHOWN_REQUESTS = 3
 _KEY, _MARKED, _UNMARKED = _FILES = "demo.key", "marked.jsonl", "unmarked.jsonl"
@@ -48,11 +48,13 @@ def run(
         except OSError as error:
             raise InputError(f"Cannot make {out}: {error.strerror}. Change --out.") from error
         results = _verdicts(chat, calls or _CALLS, folder)
+        settled = _settled(folder / _MARKED)
 
     detected = [name for name, result in results.items() if result.verdict == "detected"]
     if as_json:
         terminal.print_json({name: result.to_dict() for name, result in results.items()})
     else:
+        terminal.stdout.print(f"\n{settled}")
         _show(results, detected, out)
     return int(detected != ["marked"])
 
@@ -81,6 +83,13 @@ def _verdicts(chat: BaseChatModel, calls: int, folder: Path) -> dict[str, Result
         }
 
 
+def _settled(trace: Path) -> str:
+    """How often each draw had a doubt to settle."""
+    draws = [json.loads(line)["draws"] or {} for line in trace.read_text().splitlines()]
+    tool, call = (sum(len(each.get(kind, ())) > 1 for each in draws) for kind in ("tool", "call"))
+    return f"In {len(draws)} turns the key picked the tool {tool} times, and the arguments {call}."
+
+
 def _watch(title: str, runs: Iterable[list[BaseMessage]], calls: int) -> list[list[BaseMessage]]:
     """Run the conversations, and show the first few."""
     done: list[list[BaseMessage]] = []
@@ -91,12 +100,17 @@ def _watch(title: str, runs: Iterable[list[BaseMessage]], calls: int) -> list[li
             done.append(messages)
             on_progress(title, sum(len(calls_in(each)) for each in done), calls)
             if len(done) <= _SHOWN_REQUESTS:
-                made = [f"{c['name']}({c['args'].get('city', '')})" for c in calls_in(messages)]
+                made = [_shown(call) for call in calls_in(messages)]
                 terminal.stderr.print(f"  {messages[0].text}")
-                terminal.stderr.print(f"    {terminal.shortened(', '.join(made))}", style="dim")
+                for call in made:
+                    terminal.stderr.print(f"    {terminal.shortened(call, 72)}", style="dim")
     if len(done) > _SHOWN_REQUESTS:
         terminal.stderr.print(f"  and {len(done) - _SHOWN_REQUESTS} more requests", style="dim")
     return done
+
+
+def _shown(call: ToolCall) -> str:
+    return f"{call['name']}({', '.join(map(str, call['args'].values()))})"
 
 
 def _show(results: dict[str, Result], detected: list[str], out: Path | None) -> None:

@@ -78,7 +78,14 @@ def _tool(name: str, description: str, answer: Callable[[City], str]) -> BaseToo
     return StructuredTool.from_function(run, name=name, description=description)
 
 
+def _search(query: str) -> str:
+    cities = [name for name in _CITIES if name.lower() in query.lower()]
+    return f"The guide has a chapter on {cities[0]}." if cities else "The guide has nothing on it."
+
+
+# The model doubts which of the look-ups to make, and what to write in a search.
 TOOLS = [
+    StructuredTool.from_function(_search, name="search", description="Look up the travel guide"),
     _tool("currency", "Look up the local currency", lambda city: f"The {city.currency}."),
     _tool("greeting", "Look up the local greeting", lambda city: f"Say {city.greeting}."),
     _tool("plugs", "Look up the local power plugs", lambda city: f"Type {city.plug}."),

@@ -1,0 +1,1 @@
+"""Measurements of the verifier: the calls that it needs, its false detections, and its speed."""

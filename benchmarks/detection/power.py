@@ -1,0 +1,62 @@
+"""How many calls it takes to detect a mark."""
+
+import math
+import random
+from pathlib import Path
+
+from benchmarks.detection import views
+from benchmarks.detection.common import fresh_key, header, row
+from benchmarks.detection.targets import source
+from benchmarks.workloads import Workload
+from seqwm_langchain import Scheme, Watermark
+from seqwm_langchain.detection.tally import Tally, steps
+from seqwm_langchain.detection.verdict import judge, judge_each
+
+_VIEWS = {"trace": list, "transcript": views.without_probabilities, "names": views.names_only}
+# (workload, what the verifier sees, α, the longest log tried)
+_ROWS = [
+    ("terminalbench-miniswe", "trace", 1e-6, 40),
+    ("terminalbench-miniswe", "transcript", 0.01, 40),
+    ("terminalbench-miniswe", "transcript", 1e-6, 80),
+    ("terminalbench-capy", "trace", 0.01, 40),
+    ("terminalbench-capy", "transcript", 0.01, 89),
+    ("one tool", "trace", 1e-6, 20),
+    ("support", "trace", 0.01, 60),
+    ("support", "trace", 1e-6, 120),
+    ("office", "trace", 0.01, 160),
+    ("support", "transcript", 0.01, 500),
+    ("support", "names", 0.01, 800),
+]
+
+
+def calls(data: Path, trials: int) -> None:
+    header("Workload", "The verifier sees", "α", "50%", "90%", "Entropy limit")
+    for name, sees, alpha, most in _ROWS:
+        rng, workload = random.Random(2), source(data, name)
+        scheme = Scheme.names() if sees == "names" else Scheme()
+        found = dict.fromkeys(sorted({most * step // 20 for step in range(1, 21)}), 0)
+        for _ in range(trials):
+            key, tally = fresh_key(rng), Tally()
+            for stream in _VIEWS[sees](workload.run(Watermark(key, scheme=scheme), most, rng)):
+                for step in steps(stream, scheme):
+                    tally.add(step)
+                    if tally.calls in found:
+                        result = judge(tally, {"": key}, alpha=alpha, calibration_keys=0)
+                        found[tally.calls] += result.verdict == "detected"
+        beyond = f"over {most} ({found[most] / trials:.0%} there)"
+        needed = [next((n for n in found if found[n] >= s * trials), beyond) for s in (0.5, 0.9)]
+        row(name, sees, alpha, *needed, round(math.log(1 / alpha) / workload.entropy(rng)))
+
+
+def share(data: Path, trials: int) -> None:
+    header("Marked calls", "Pooled", "With --each")
+    rng, workload = random.Random(5), Workload(data, "support")
+    for marked, total in [(250, 5000)]:
+        others, pooled, each = workload.run(Watermark(fresh_key(rng)), total - marked, rng), 0, 0
+        for _ in range(trials):
+            keys = {"": fresh_key(rng)}
+            streams = others + workload.run(Watermark(keys[""]), marked, rng)
+            result = judge(Tally.of(streams), keys, calibration_keys=0)
+            pooled += result.verdict == "detected"
+            each += judge_each(result, streams, keys, None).verdict == "detected"
+        row(f"{marked:,} of {total:,}", f"{pooled} of {trials}", f"{each} of {trials}")
