@@ -2,13 +2,15 @@
 
 import math
 import random
+from collections.abc import Iterable
 from pathlib import Path
 
 from benchmarks.detection import views
 from benchmarks.detection.common import fresh_key, header, row
 from benchmarks.detection.targets import source
 from benchmarks.workloads import Workload
-from seqwm_langchain import Scheme, Watermark
+from seqwm_langchain import Key, Scheme, Watermark
+from seqwm_langchain.core.actions import Stream
 from seqwm_langchain.detection.tally import Tally, steps
 from seqwm_langchain.detection.verdict import judge, judge_each
 
@@ -34,18 +36,26 @@ def calls(data: Path, trials: int) -> None:
     for name, sees, alpha, most in _ROWS:
         rng, workload = random.Random(2), source(data, name)
         scheme = Scheme.names() if sees == "names" else Scheme()
-        found = dict.fromkeys(sorted({most * step // 20 for step in range(1, 21)}), 0)
-        for _ in range(trials):
-            key, tally = fresh_key(rng), Tally()
-            for stream in _VIEWS[sees](workload.run(Watermark(key, scheme=scheme), most, rng)):
-                for step in steps(stream, scheme):
-                    tally.add(step)
-                    if tally.calls in found:
-                        result = judge(tally, {"": key}, alpha=alpha, calibration_keys=0)
-                        found[tally.calls] += result.verdict == "detected"
-        beyond = f"over {most} ({found[most] / trials:.0%} there)"
-        needed = [next((n for n in found if found[n] >= s * trials), beyond) for s in (0.5, 0.9)]
-        row(name, sees, alpha, *needed, round(math.log(1 / alpha) / workload.entropy(rng)))
+        keys = [fresh_key(rng) for _ in range(trials)]
+        logs = ((key, workload.run(Watermark(key, scheme=scheme), most, rng)) for key in keys)
+        found = needed(((key, _VIEWS[sees](log)) for key, log in logs), most, alpha, scheme)
+        row(name, sees, alpha, *found, round(math.log(1 / alpha) / workload.entropy(rng)))
+
+
+def needed(
+    logs: Iterable[tuple[Key, list[Stream]]], most: int, alpha: float, scheme: Scheme | None = None
+) -> list[int | str]:
+    """The calls at which half, and 90%, of the logs are detected, in twentieths of `most`."""
+    found, trials = dict.fromkeys(sorted({most * step // 20 for step in range(1, 21)}), 0), 0
+    for key, streams in logs:
+        tally, trials = Tally(), trials + 1
+        for step in (step for stream in streams for step in steps(stream, scheme)):
+            tally.add(step)
+            if tally.calls in found:
+                result = judge(tally, {"": key}, alpha=alpha, calibration_keys=0)
+                found[tally.calls] += result.verdict == "detected"
+    beyond = f"over {most} ({found[most] / trials:.0%} there)"
+    return [next((n for n in found if found[n] >= share * trials), beyond) for share in (0.5, 0.9)]
 
 
 def share(data: Path, trials: int) -> None:

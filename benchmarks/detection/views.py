@@ -16,11 +16,6 @@ def without_probabilities(streams: list[Stream]) -> list[Stream]:
     return changed(streams, lambda turn: Turn(turn.calls))
 
 
-def without_rivals(streams: list[Stream]) -> list[Stream]:
-    """As 0.1 wrote its trace: the chosen tool's probability, and no call draw."""
-    return changed(streams, lambda turn: replace(turn, draws=Draws(tool=())))
-
-
 def names_only(streams: list[Stream]) -> list[Stream]:
     named = changed(streams, lambda turn: Turn(tuple(Action(call.name) for call in turn.calls)))
     return [replace(stream, request=None) for stream in named]

@@ -60,16 +60,22 @@ class Episode:
                 "`samples` must list the arguments of each sampled call, such as "
                 "[{'query': 'Emma'}, {'query': 'Emma author'}]."
             )
+        if any(isinstance(each, str) and each.lstrip().startswith("{") for each in samples):
+            raise InputError("A sample is JSON text. Parse it first, and record what you parsed.")
         pending = self._pending
-        if pending is None or pending.choice.name != name or pending.digest:
+        if pending is None or pending.choice.name != name:
             decision = self._decision((name,))
             pending = _Pending(decision, Choice(name, unmarked=decision.standing(name)))
-        digests = [Action.of(name, each).digest or "" for each in samples]
-        index, choice = pending.decision.choose_call(pending.choice, digests)
-        if name not in self._mark.exclude and not pending.decision.keys_calls_of(name):
+            self._pending = pending
+        decision, digests = pending.decision, [Action.of(name, s).digest or "" for s in samples]
+        if not decision.scheme.draw_window or name in decision.exclude:
+            return samples[0]
+        if pending.digest or not decision.keys_calls_of(name):  # This context has had its turn.
             index = self._rng.randrange(len(samples))
-        swapped = pending.swapped or digests[index] != digests[0]
-        self._pending = _Pending(pending.decision, choice, swapped, digests[index])
+            choice = pending.choice.without_call("not_chosen")
+        else:
+            index, choice = decision.choose_call(pending.choice, digests)
+        self._pending = pending._replace(choice=choice, digest=digests[index])
         return samples[index]
 
     def record(self, name: str, arguments: object = None) -> None:

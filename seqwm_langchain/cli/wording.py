@@ -34,9 +34,7 @@ def power(result: Result) -> str:
     sentence = f"A marked log with this much evidence is found {how_often} of the time"
     if result.evidence == "probabilities":
         return f"{sentence}."
-    return (
-        f"{sentence}, if its model is in doubt on one call in three. A surer one needs more calls."
-    )
+    return f"{sentence}, if its model doubts as often as is usual. A surer one needs more calls."
 
 
 def odds(p_value: float) -> str:

@@ -81,8 +81,7 @@ def outlook(
         deviation: That of the first total under random keys, if its `null` does not give it.
     """
     known, untold = totals
-    one_tool = max(tally.tools.values(), default=0) >= _MOSTLY * tally.tools.total()
-    if untold.varies and (one_tool or not known.varies):
+    if untold.varies and (_keeps_to_one_tool(tally) or not known.varies):
         return Outlook.of(untold.null, 0, untold.null.deviation), PRICES[1] if known.varies else 1
     found = Outlook.of(known.weighted, tally.subset_gap, deviation or known.null.deviation)
     return found, PRICES[0] if untold.varies else 1
@@ -101,6 +100,12 @@ def shortfall(tally: Tally) -> str:
         return "The log has tool names alone, which carry little of the mark. Add the arguments."
     if scored >= 20 and tally.values - len(tally.tilts) < scored / 10:
         return "Nearly every call is a repeat or one the model was sure of. Add varied requests."
+    if _keeps_to_one_tool(tally) and tally.untold:
+        return "Too few calls whose arguments the model could have doubted. Add calls."
     if (tally.draws or tally.followers) and tally.with_arguments and not tally.with_probability:
         return "Too few calls for a log without probabilities. Add calls, or use --rescore."
     return "Too few calls on which the model had a choice. Add calls."
+
+
+def _keeps_to_one_tool(tally: Tally) -> bool:
+    return max(tally.tools.values(), default=0) >= _MOSTLY * tally.tools.total()

@@ -15,10 +15,12 @@ from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.faults import as_fault
 from seqwm_langchain.core.actions import Stream, Turn
 from seqwm_langchain.core.errors import InputError
+from seqwm_langchain.core.scheme import Scheme
 
 _BATCH = 8
 # A tool that the model all but rules out more likely shows a different prompt than a lucky draw.
 _LEAST_BELIEVED = 0.002
+_LEAST_RIVAL = Scheme().min_p  # Of the top tool's probability. A guarded tool never raced.
 
 
 def rescore(
@@ -28,7 +30,7 @@ def rescore(
     tools: Sequence[Any] | None = None,
     on_turn: Callable[[], object] | None = None,
 ) -> list[str]:
-    """Fill in each missing probability, and return warnings. The key plays no part in this.
+    """Estimate each turn's missing distribution, and return warnings. The key plays no part.
 
     Args:
         streams: Streams that were read with their prompts.
@@ -57,7 +59,7 @@ def rescore(
         t
         for s in streams
         for t in s.turns[s.inherited :]
-        if t.probability is None and not t.unmarked
+        if t.probability is None and not t.draws and not t.unmarked
     ]
     ready = [turn for turn in turns if turn.prompt and (turn.prompt.tools or given)]
     if turns and not ready:
@@ -73,10 +75,15 @@ def rescore(
             bound: Any = base.model.bind_tools(turn.prompt.tools or given)
             messages = convert_to_messages(turn.prompt.messages)
             call = replace(base, messages=messages, kwargs=bound.kwargs)
-            probability = (yield from backbone.probabilities(call)).get(turn.calls[0].name, 0.0)
+            masses = dict.fromkeys(call.offered, 1.0)
+            if len(masses) > 1:
+                masses = yield from backbone.probabilities(call)
         except Exception as error:
             return str(as_fault(error, "Rescoring", "scoring_failed"))
-        turn.probability = probability if probability >= _LEAST_BELIEVED else None
+        if (own := masses.get(name := turn.calls[0].name, 0.0)) >= _LEAST_BELIEVED:
+            least = _LEAST_RIVAL * max(masses.values())
+            turn.probability = own
+            turn.estimate = tuple((n, p) for n, p in masses.items() if p >= least or n == name)
         return None
 
     faults: list[str] = []

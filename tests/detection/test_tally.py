@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.detection.views import invented_probabilities, names_only
+from benchmarks.detection.views import changed, invented_probabilities, invented_rivals, names_only
 from seqwm_langchain import Scheme
 from seqwm_langchain.core.actions import Action, Stream, Turn
 from seqwm_langchain.detection.novelty import Novelty
@@ -21,6 +21,8 @@ CORPUS = [
     *MARKED,
     *invented_probabilities(MARKED[:2]),
     *names_only(MARKED[2:]),
+    *invented_rivals(MARKED),
+    *changed(names_only(MARKED), lambda turn: replace(turn, scheme=Scheme.names())),
     *play(KEY, 2, scheme=Scheme(window=1, channels=3, gamma=1), seed=1),
     *play(KEY, 3, 9, scheme=Scheme.paper(window=1), agent=varying, seed=2),
 ]

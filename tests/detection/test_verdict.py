@@ -11,7 +11,7 @@ from scipy import stats
 
 from benchmarks.detection.views import changed, names_only, without_probabilities
 from seqwm_langchain import Scheme
-from seqwm_langchain.core.actions import Action, Stream, Turn
+from seqwm_langchain.core.actions import Action, Draws, Stream, Turn
 from seqwm_langchain.detection.growth import growth
 from seqwm_langchain.detection.mixed import share_p_values
 from seqwm_langchain.detection.scores.total import Total
@@ -203,9 +203,12 @@ schemes = st.builds(
     guided=st.sampled_from([None, 1, 1000]),
     floor=st.sampled_from([0, 0.999]),
     draw_window=st.sampled_from([0, 1, 32]),
-)
+) | st.just(Scheme.names())
 names = st.sampled_from(["a", "b", "\ud800"])
 actions = st.builds(Action, names, st.sampled_from([None, "0", "1"]))
+entrants = st.none() | st.lists(
+    st.tuples(names | st.sampled_from(["0", "1", ""]), st.floats(1e-29, 1e29)), max_size=3
+).map(tuple)
 turns = st.builds(
     Turn,
     calls=st.lists(actions, min_size=1, max_size=2).map(tuple),
@@ -213,6 +216,8 @@ turns = st.builds(
     scheme=st.none() | schemes,
     probability=st.none() | st.floats(),
     unmarked=st.sampled_from([None, None, None, "guarded"]),
+    draws=st.none() | st.builds(Draws, entrants, entrants),
+    estimate=entrants,
     after_gap=st.sampled_from([False, False, False, True]),
 )
 streams = st.builds(Stream, st.just("id"), st.sampled_from([None, "r"]), st.lists(turns))

@@ -19,6 +19,8 @@ from seqwm_langchain.core.errors import MarkingError
 class DirectBackbone(Backbone):
     """Steers a `DirectChatModel`."""
 
+    stateless = True
+
     def steer(self, call: ModelCall, decision: Decision) -> Plan[Reply]:
         draft = Draft(call)
         try:
