@@ -64,21 +64,21 @@ class FakeToolModel(DirectChatModel):
         since = takewhile(lambda message: not isinstance(message, HumanMessage), reversed(messages))
         return sum(isinstance(message, AIMessage) for message in since) >= self.turns
 
-    def write_arguments(
-        self, messages: list[BaseMessage], function: Function, temperature: float, count: int
-    ) -> list[dict[str, Any]]:
+    def _arguments(
+        self, messages: list[BaseMessage], function: Function, temperature: float
+    ) -> dict[str, Any]:
         if self.arguments:
-            return [self.arguments(function["name"]) for _ in range(count)]
-        schema = function.get("parameters") or {}
-        required = {name: schema["properties"][name] for name in schema.get("required", ())}
-        rngs = [self._rng] * count
+            return self.arguments(function["name"])
+        rng = self._rng
         if self.argument_doubt < 1 or not temperature:
             # Every sample of one turn must agree on whether it is sure, and of what.
             said = [(m.text, [c["args"] for c in getattr(m, "tool_calls", ())]) for m in messages]
-            turn = digest([self.seed, function["name"], said])
-            if not temperature or random.Random(f"{turn} doubt").random() >= self.argument_doubt:
-                rngs = [random.Random(turn) for _ in range(count)]
-        return [{name: _value(field, rng) for name, field in required.items()} for rng in rngs]
+            turn = random.Random(digest([self.seed, function["name"], said]))
+            rng = rng if temperature and turn.random() < self.argument_doubt else turn
+        schema = function.get("parameters") or {}
+        return {
+            name: _value(schema["properties"][name], rng) for name in schema.get("required", ())
+        }
 
     def _answer(self, messages: list[BaseMessage], kwargs: dict[str, Any]) -> AIMessage:
         count = (

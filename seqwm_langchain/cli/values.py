@@ -59,7 +59,7 @@ def parse_scheme(text: str) -> Scheme:
             name = ""
         if name not in asdict(preset):
             raise InputError(
-                f"--scheme cannot use {part!r}.\nGive default, names, paper, or changes such as "
+                f"--scheme cannot use {part!r}.\nGive default, paper, names, or changes such as "
                 f"gamma=0,window=2. The fields are {', '.join(asdict(preset))}."
             )
     return replace(preset, **changes)

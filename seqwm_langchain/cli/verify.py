@@ -34,7 +34,7 @@ def verify(
         str | None,
         Option(
             metavar="TEXT",
-            help="default, names, paper, or changes such as gamma=0. Overrides the recorded one.",
+            help="default, paper, names, or changes such as gamma=0. Overrides the recorded one.",
         ),
     ] = None,
     calibration_keys: Annotated[

@@ -115,10 +115,10 @@ def test_with_structured_output_is_no_action(mark, trace):
     assert not trace.exists()
 
 
-def test_a_forced_tool_passes_through(mark):
+def test_a_forced_tool_stays_and_its_arguments_are_marked(mark):
     answer = mark.wrap(fake()).bind_tools(TOOLS, tool_choice="recall").invoke("Hi")
     assert called([answer]) == ["recall"]
-    assert mark.stats.unmarked == {"forced": 1}
+    assert list(answer.response_metadata["seqwm"]["draws"]) == ["call"]
 
 
 def test_parallel_calls_all_run_and_all_enter_the_history(mark, key, trace):

@@ -2,7 +2,8 @@
 
 from typing import cast
 
-from langchain_core.messages import ToolCall
+from langchain_core.messages import ToolCall, UsageMetadata
+from langchain_core.messages.ai import add_usage
 
 from seqwm_langchain.backbones.base import Backbone
 from seqwm_langchain.backbones.local.direct import DirectChatModel, functions_of
@@ -22,14 +23,19 @@ class DirectBackbone(Backbone):
     stateless = True
 
     def steer(self, call: ModelCall, decision: Decision) -> Plan[Reply]:
-        draft = Draft(call)
+        draft, writer = Draft(call), _Writer(call)
         try:
             message = message_of((yield from draft.finish()))
-            own, choice, fault = message.tool_calls, None, None
-            calls = own
+            calls = own = message.tool_calls
+            choice, fault = None, None
             try:
-                if first_tool(message):
-                    calls, choice = yield from self._draws(call, decision, own)
+                if name := first_tool(message):
+                    masses = (
+                        {} if decision.standing(name) else (yield from self.probabilities(call))
+                    )
+                    calls, choice = yield from writer.draw(
+                        decision, decision.choose(masses, name), own
+                    )
             except Exception as error:
                 fault = as_fault(error, "Scoring", "scoring_failed")
             reply = (yield from draft.keep()) if calls == own else draft.replace(calls)
@@ -37,6 +43,7 @@ class DirectBackbone(Backbone):
             yield from draft.close()
         reply.choice, reply.fault = choice, fault
         reply.swapped = bool(choice and choice.name != own[0]["name"])
+        reply.spend(writer.spent)
         return reply
 
     def probabilities(self, call: ModelCall) -> Plan[dict[str, float]]:
@@ -45,40 +52,41 @@ class DirectBackbone(Backbone):
         masses = normalised(masses, call.choice_temperature or call.temperature)
         return {name: masses.get(name, 0.0) for name in call.offered}
 
-    def _draws(
-        self, call: ModelCall, decision: Decision, own: list[ToolCall]
+
+class _Writer:
+    """Has the model write the winning tool's calls, and counts their tokens."""
+
+    def __init__(self, call: ModelCall) -> None:
+        self.spent: UsageMetadata | None = None
+        self._call = call
+
+    def draw(
+        self, decision: Decision, choice: Choice, own: list[ToolCall]
     ) -> Plan[tuple[list[ToolCall], Choice]]:
-        """The turn's calls after the tool draw and the call draw."""
-        name = own[0]["name"]
-        masses = {} if decision.standing(name) else (yield from self.probabilities(call))
-        choice = decision.choose(masses, name)
-        first, *rest = yield from _led_by(choice.name, call, decision, own)
-        model = cast(DirectChatModel, call.model)
-        if model.samples == 1 or call.temperature == 0 or not decision.keys_calls_of(choice.name):
-            return [first, *rest], choice
-        [function] = [each for each in functions_of(call.kwargs) if each["name"] == choice.name]
-        temperature = call.temperature or model.temperature
-        rivals = yield from blocking(
-            lambda: model.write_arguments(call.messages, function, temperature, model.samples - 1)
-        )
-        samples = [first["args"], *rivals]
-        index, choice = decision.choose_call(choice, list(map(digest, samples)))
-        return [{**first, "args": samples[index]}, *rest], choice
+        """The turn's calls, led by the one that the call draw picks."""
+        if choice.name in (names := [each["name"] for each in own]):
+            index = names.index(choice.name)
+            samples, rest = [own[index]], [*own[:index], *own[index + 1 :]]
+        else:
+            samples = [(yield from self._write(choice.name))]
+            # An excluded tool is never swapped out, wherever it stands in the turn.
+            rest = [each for each in own if each["name"] in decision.exclude]
+        count = cast(DirectChatModel, self._call.model).samples
+        if count == 1 or self._call.temperature == 0 or not decision.keys_calls_of(choice.name):
+            return [*samples, *rest], choice
+        while len(samples) < count:
+            samples.append((yield from self._write(choice.name)))
+        index, choice = decision.choose_call(choice, [digest(each["args"]) for each in samples])
+        return [{**samples[0], "args": samples[index]["args"]}, *rest], choice
 
-
-def _led_by(
-    winner: str, call: ModelCall, decision: Decision, own: list[ToolCall]
-) -> Plan[list[ToolCall]]:
-    """The draft's calls with the winner's moved to the front, or else a new call to it."""
-    if winner in (names := [each["name"] for each in own]):
-        index = names.index(winner)
-        return [own[index], *own[:index], *own[index + 1 :]]
-    message = message_of((yield from call.but(tool_choice=winner).generate()))
-    if first_tool(message) != winner:
+    def _write(self, name: str) -> Plan[ToolCall]:
+        message = message_of((yield from self._call.but(tool_choice=name).generate()))
+        self.spent = add_usage(self.spent, message.usage_metadata)
+        for each in message.tool_calls:
+            if each["name"] == name:
+                return each
         raise MarkingError(
-            f"The model was told to call {winner!r} and wrote no valid call to it. "
+            f"The model was told to call {name!r} and wrote no valid call to it. "
             "If it cannot be forced to call a tool, use SampledBackbone.",
             "rewrite_ignored",
         )
-    # An excluded tool is never swapped out, wherever it stands in the turn.
-    return [message.tool_calls[0], *[each for each in own if each["name"] in decision.exclude]]

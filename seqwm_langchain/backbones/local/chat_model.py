@@ -1,5 +1,6 @@
 """A Hugging Face model in this process, which picks tools by multiple choice."""
 
+import contextlib
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -59,29 +60,26 @@ class LocalChatModel(DirectChatModel):
         question = f"{_story(messages)}\nWhat should the assistant do next?"
         return self._network.choose(question, options)
 
-    def write_arguments(
-        self, messages: list[BaseMessage], function: Function, temperature: float, count: int
-    ) -> list[dict[str, Any]]:
+    def _arguments(
+        self, messages: list[BaseMessage], function: Function, temperature: float
+    ) -> dict[str, Any]:
         schema = function.get("parameters") or {}
-        samples: list[dict[str, Any]] = [{} for _ in range(count)]
+        arguments: dict[str, Any] = {}
         for name in schema.get("required", ()):
             field = schema.get("properties", {}).get(name, {})
             words = name.replace("_", " ")
             question = f"Context: {_request(messages)}\nQuestion: What is the {words}?"
-            values = self._values(question, field, temperature, count)
-            for sample, value in zip(samples, values, strict=True):
-                sample[name] = value
-        return samples
-
-    def _values(
-        self, question: str, field: dict[str, Any], temperature: float, count: int
-    ) -> list[Any]:
-        if values := field.get("enum"):
-            masses = self._network.choose(question, [str(value) for value in values])
-            return [values[masses.index(max(masses))]] * count
-        seed = self._rng.getrandbits(32)
-        texts = self._network.write(f"{question}\nAnswer:", 12, temperature, count, seed)
-        return texts if field.get("type", "string") == "string" else list(map(_parsed, texts))
+            if values := field.get("enum"):
+                masses = self._network.choose(question, [str(value) for value in values])
+                arguments[name] = values[masses.index(max(masses))]
+                continue
+            seed = self._rng.getrandbits(32)
+            arguments[name] = self._network.write(f"{question}\nAnswer:", 16, temperature, seed)
+            if field.get("type", "string") != "string":
+                # If it is no JSON, the tool tells the agent what is wrong.
+                with contextlib.suppress(ValueError):
+                    arguments[name] = json.loads(arguments[name])
+        return arguments
 
     def _generate(
         self,
@@ -93,16 +91,9 @@ class LocalChatModel(DirectChatModel):
         if call := self._next_call(messages, kwargs):
             message = AIMessage("", tool_calls=[call])
         else:
-            [text] = self._network.write(f"{_story(messages)}\nAnswer the request.", 24)
+            text = self._network.write(f"{_story(messages)}\nAnswer the request.", 24)
             message = AIMessage(text)
         return ChatResult(generations=[ChatGeneration(message=message)])
-
-
-def _parsed(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except ValueError:
-        return text  # The tool tells the agent what is wrong.
 
 
 def _request(messages: list[BaseMessage]) -> str:

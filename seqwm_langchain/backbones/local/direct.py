@@ -43,10 +43,10 @@ class DirectChatModel(BaseChatModel):
         """Whether to answer in text now."""
 
     @abstractmethod
-    def write_arguments(
-        self, messages: list[BaseMessage], function: Function, temperature: float, count: int
-    ) -> list[dict[str, Any]]:
-        """Independent samples of the arguments for a call."""
+    def _arguments(
+        self, messages: list[BaseMessage], function: Function, temperature: float
+    ) -> dict[str, Any]:
+        """A sample of the arguments for a call."""
 
     def bind_tools(
         self,
@@ -72,7 +72,7 @@ class DirectChatModel(BaseChatModel):
             masses = self.tool_probabilities(messages, list(functions.values()))
             masses = normalised(masses, temperature or 1e-9)
             choice = self._rng.choices(list(masses), list(masses.values()))[0]
-        [arguments] = self.write_arguments(messages, functions[choice], temperature, 1)
+        arguments = self._arguments(messages, functions[choice], temperature)
         return ToolCall(name=choice, args=arguments, id=f"call_{uuid.uuid4().hex}")
 
 

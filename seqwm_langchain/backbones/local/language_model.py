@@ -69,15 +69,13 @@ class LanguageModel:
             logits = output.logits[0, -1, [answer[-1] for answer in answers]]
             return tuple(logits.double().softmax(0).tolist())
 
-    def write(
-        self, prompt: str, tokens: int, temperature: float = 0, count: int = 1, seed: int = 0
-    ) -> list[str]:
-        """`count` samples of what follows `prompt`."""
+    def write(self, prompt: str, tokens: int, temperature: float = 0, seed: int = 0) -> str:
+        """A sample of what follows `prompt`."""
         torch, request = self._torch, (prompt, tokens, temperature)
-        sampling = {"temperature": temperature, "min_p": _MIN_P, "num_return_sequences": count}
+        sampling = {"temperature": temperature, "min_p": _MIN_P}
         with self._lock, torch.inference_mode(), torch.random.fork_rng(devices=[]):
             if request in self._certain:
-                return [self._certain[request]] * count
+                return self._certain[request]
             torch.manual_seed(seed)
             ids = torch.tensor([self._encode(prompt)])
             output = self._model.generate(
@@ -90,14 +88,13 @@ class LanguageModel:
                 do_sample=temperature > 0,
                 **sampling if temperature else {},
             )
-            new = output.sequences if self._encodes else output.sequences[:, ids.shape[1] :]
-            texts = [self._tokenizer.decode(each, skip_special_tokens=True).strip() for each in new]
-            if temperature and any(step.isfinite().sum(1).max() > 1 for step in output.scores):
-                return texts
-            if len(self._certain) >= _CACHED:
-                self._certain.clear()
-            self._certain[request] = texts[0]
-            return texts[:1] * count
+            new = output.sequences[0, 0 if self._encodes else ids.shape[1] :]
+            text = str(self._tokenizer.decode(new, skip_special_tokens=True)).strip()
+            if not temperature or all(step.isfinite().sum() == 1 for step in output.scores):
+                if len(self._certain) >= _CACHED:
+                    self._certain.clear()
+                self._certain[request] = text
+            return text
 
     def _encode(self, prompt: str) -> list[int]:
         templated = not self._encodes and self._tokenizer.chat_template
