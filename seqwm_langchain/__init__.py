@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from seqwm_langchain.agents.callback import WatermarkCallbackHandler
+    from seqwm_langchain.agents.middleware import WatermarkMiddleware
     from seqwm_langchain.agents.watermark import Watermark
-    from seqwm_langchain.agents.ways_in.callback import WatermarkCallbackHandler
-    from seqwm_langchain.agents.ways_in.middleware import WatermarkMiddleware
     from seqwm_langchain.backbones.local.chat_model import LocalChatModel
     from seqwm_langchain.backbones.sampled import SampledBackbone
     from seqwm_langchain.backbones.vllm.backbone import VLLMBackbone
@@ -33,8 +33,8 @@ _HOMES = {
     "SeqWMError": "core.errors",
     "VLLMBackbone": "backbones.vllm.backbone",
     "Watermark": "agents.watermark",
-    "WatermarkCallbackHandler": "agents.ways_in.callback",
-    "WatermarkMiddleware": "agents.ways_in.middleware",
+    "WatermarkCallbackHandler": "agents.callback",
+    "WatermarkMiddleware": "agents.middleware",
     "project_runs": "logs.project",
     "verify": "verification.verify",
 }

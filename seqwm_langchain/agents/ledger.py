@@ -73,10 +73,15 @@ class Ledger:
 
     def idle(self, cause: str) -> None:
         """Note a model call that left no evidence, and warn if that goes on."""
-        if cause in ("disabled", "only_recorded"):
-            return
         with self._lock:
             warning = self._silence.extend(cause)
+        if warning:
+            self.warn(*warning)
+
+    def run_ended(self) -> None:
+        """Note the end of a marked chain or graph, and warn if they never call a model."""
+        with self._lock:
+            warning = self._silence.run_ended()
         if warning:
             self.warn(*warning)
 

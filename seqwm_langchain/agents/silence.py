@@ -39,6 +39,10 @@ _ADVICE = {
     "slow_draft": "the model took too long. Raise SampledBackbone's `timeout`.",
 }
 _ADVICE["forced"] = _ADVICE["one_tool"]
+_NO_MODEL = (
+    f"{_PATIENCE} runs have ended, and no call to a LangChain chat model was seen in them. If the "
+    "model runs in a thread of your own, wrap the model itself. Without one, use mark.episode()."
+)
 _OTHERWISE = 'their reason is {!r}. See "Why a step is unmarked" in docs/agents.md.'
 
 
@@ -48,14 +52,25 @@ class Silence:
     def __init__(self) -> None:
         self._causes: Counter[str] = Counter()
         self._ever_marked = False
+        self._runs_without_a_model: int | None = 0
+
+    def run_ended(self) -> tuple[str, str] | None:
+        """Note the end of a run. Returns a cause and advice if no run has ever called a model."""
+        if self._runs_without_a_model is None:
+            return None
+        self._runs_without_a_model += 1
+        return ("no_model", _NO_MODEL) if self._runs_without_a_model == _PATIENCE else None
 
     def end(self) -> None:
         """Note a call that left evidence."""
         self._causes.clear()
-        self._ever_marked = True
+        self._ever_marked, self._runs_without_a_model = True, None
 
     def extend(self, cause: str) -> tuple[str, str] | None:
         """Note a call that left none. Once there are too many, returns their cause and advice."""
+        self._runs_without_a_model = None
+        if cause in ("disabled", "only_recorded"):
+            return None
         self._causes[cause] += 1
         # A text answer ends every conversation, so it is the cause only where there is no other.
         causes = [name for name, _ in self._causes.most_common() if name != "no_call"]

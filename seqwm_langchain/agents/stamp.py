@@ -98,7 +98,8 @@ def attach(reply: Reply, stamp: dict[str, Any]) -> None:
     if reply.unsent is None:
         return
     if not reply.unsent:
-        empty: Any = [] if isinstance(stamped.content, list) else ""
+        before = reply.sent[-1].message if reply.sent else stamped
+        empty: Any = [] if isinstance(before.content, list) else ""
         last = AIMessageChunk(content=empty, chunk_position="last")
         reply.unsent.append(ChatGenerationChunk(message=last))
     reply.unsent[-1].message.response_metadata[FIELD] = stamp

@@ -73,6 +73,8 @@ class Step:
         decision = mark.decision(history, call.offered, outputs=outputs, forced=forced)
         obstacle = self._obstacle(call, decision)
         reply = yield from Draft(call).unsteered() if obstacle else self._steer(call, decision)
+        if not reply.result.generations or not isinstance(reply.message, AIMessage):
+            return reply
         if call.streaming and reply.unsent is None:
             reply.unsent = [as_chunk(reply.message)]
             reply.result = generate_from_stream(iter(reply.unsent))

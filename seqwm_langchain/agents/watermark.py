@@ -99,8 +99,8 @@ class Watermark(Marker):
     def wrap(self, target: _Target) -> _Target:
         """Return a marked chat model or compiled graph. The original stays unmarked."""
         # Imported here, so that a loop of your own never waits for LangChain.
+        from seqwm_langchain.agents.standing_in.wrapping import wrap
         from seqwm_langchain.agents.step import Step
-        from seqwm_langchain.agents.ways_in.wrapping import wrap
 
         return wrap(target, Step(self))
 

@@ -61,7 +61,7 @@ class Draft:
         """Read until the first call's tool is known. `None` if there is no valid call."""
         while self.result is None:
             yield from self.advance()
-            parts = [part for chunk in self._held for part in _message(chunk).tool_call_chunks]
+            parts = [part for chunk in self._held for part in _parts(chunk)]
             parts = [part for part in parts if part["index"] == parts[0]["index"]]
             name = "".join(part["name"] or "" for part in parts)
             unmistakable = [n for n in self._call.offered if name and n.startswith(name)] == [name]
@@ -146,7 +146,7 @@ class Draft:
         metadata = (chunk.generation_info or {}) | chunk.message.response_metadata
         chunk.message.response_metadata = metadata
         self._held.append(chunk)
-        self._calling = self._calling or bool(_message(chunk).tool_call_chunks)
+        self._calling = self._calling or bool(_parts(chunk))
         if not self._calling:
             shows = bool(chunk.message.content or chunk.message.additional_kwargs)
             self._room -= shows if self.patience is None else len(chunk.text)
@@ -154,9 +154,10 @@ class Draft:
 
     def _send(self) -> Plan[None]:
         while self._held and (self._room < 0 or not self._holding):
-            message = _message(self._held[0])
+            chunk = self._held[0]
+            is_last = getattr(chunk.message, "chunk_position", None) == "last"
             # The chunk that calls itself last waits, so that it can carry the stamp.
-            if message.chunk_position == "last" or (self._holding and message.tool_call_chunks):
+            if is_last or (self._holding and _parts(chunk)):
                 return
             self._sent.append(self._held.pop(0))
             yield self._sent[-1]
@@ -169,7 +170,7 @@ class Draft:
 
 def broken_calls(chunks: list[ChatGenerationChunk]) -> set[str | None]:
     """The ids of the streamed calls whose arguments are not whole. LangChain may yet parse them."""
-    calling = [_message(chunk) for chunk in chunks if _message(chunk).tool_call_chunks]
+    calling = [_message(chunk) for chunk in chunks if _parts(chunk)]
     broken = set()
     for part in (calling[0] + calling[1:]).tool_call_chunks if calling else ():
         try:
@@ -223,6 +224,10 @@ class _Chunks:
 
 def _message(chunk: ChatGenerationChunk) -> AIMessageChunk:
     return cast(AIMessageChunk, chunk.message)
+
+
+def _parts(chunk: ChatGenerationChunk) -> list[Any]:
+    return getattr(chunk.message, "tool_call_chunks", [])
 
 
 def _as_parts(calls: list[Any]) -> list[Any]:

@@ -125,11 +125,14 @@ def without_retries(model: _Model) -> _Model:
     """`model`, with the retries of its SDK turned off, where that is known to be possible."""
     fields: dict[str, Any] = {}
     for prefix in ("", "async_"):
-        if root := vars(model).get(f"root_{prefix}client"):  # OpenAI and its kin
+        root, chat = vars(model).get(f"root_{prefix}client"), vars(model).get(f"{prefix}client")
+        own = vars(model).get(f"_{prefix}client")
+        # A client that the user has replaced or patched would not be copied with the rest.
+        if root and chat is root.chat.completions and "create" not in vars(chat):  # OpenAI's
             root = fields[f"root_{prefix}client"] = root.with_options(max_retries=0)
             fields[f"{prefix}client"] = root.chat.completions
-        elif hasattr(root := vars(model).get(f"_{prefix}client"), "with_options"):  # Anthropic
-            fields[f"_{prefix}client"] = cast(Any, root).with_options(max_retries=0)
+        elif own and type(own).__module__.startswith("anthropic"):
+            fields[f"_{prefix}client"] = own.with_options(max_retries=0)
     if model._llm_type == "chat-google-generative-ai":
         fields["max_retries"] = 1  # It counts attempts.
     return variant(model, **fields) if fields else model

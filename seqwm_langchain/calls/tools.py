@@ -9,7 +9,7 @@ _MODES = {*_FREE, "none"}
 
 def offered_names(parameters: Mapping[str, Any]) -> tuple[str, ...]:
     """The tool names among a call's parameters."""
-    tools = parameters.get("tools") or (parameters.get("toolConfig") or {}).get("tools")
+    tools = parameters.get("tools") or _fields(parameters.get("toolConfig")).get("tools")
     return tuple(dict.fromkeys(_names(tools or ())))
 
 
@@ -28,8 +28,7 @@ def must_call(parameters: Mapping[str, Any]) -> bool:
 
 def _choice(parameters: Mapping[str, Any]) -> set[str]:
     """The modes and the names that a request's choice of tool mentions."""
-    gemini = _plain(parameters.get("tool_config")) or {}
-    bedrock = parameters.get("toolConfig") or {}
+    gemini, bedrock = (_fields(parameters.get(name)) for name in ("tool_config", "toolConfig"))
     choices = [gemini.get("function_calling_config"), bedrock.get("toolChoice")]
     return set(_words([parameters.get("tool_choice"), *choices]))
 
@@ -48,8 +47,9 @@ def _words(choice: Any) -> Iterator[str]:
         yield choice if isinstance(choice, str) else "any"
 
 
-def _plain(value: Any) -> Any:
-    return value.model_dump() if hasattr(value, "model_dump") else value
+def _fields(value: Any) -> Mapping[str, Any]:
+    value = value.model_dump() if hasattr(value, "model_dump") else value
+    return value if isinstance(value, Mapping) else {}
 
 
 def _names(tool: Any) -> list[str]:

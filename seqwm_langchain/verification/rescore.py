@@ -8,7 +8,7 @@ from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import convert_to_messages
 from langchain_core.utils.function_calling import convert_to_openai_tool
 
-from seqwm_langchain.agents.ways_in.stand_in import StandIn, taken_apart
+from seqwm_langchain.agents.standing_in.model import StandIn, taken_apart
 from seqwm_langchain.backbones.loading import AutoBackbone
 from seqwm_langchain.calls import plan
 from seqwm_langchain.calls.call import ModelCall

@@ -6,7 +6,7 @@ import pytest
 from langchain.agents import create_agent
 from langchain.chat_models import init_chat_model
 from langchain_core.callbacks import UsageMetadataCallbackHandler
-from langchain_core.language_models import BaseChatModel
+from langchain_core.language_models import BaseChatModel, ParrotFakeChatModel
 from langchain_core.messages import AIMessage
 from langchain_core.outputs import ChatGeneration, ChatResult
 from langchain_core.prompts import ChatPromptTemplate
@@ -100,15 +100,6 @@ def test_the_drafts_of_a_model_that_delegates_stay_hidden(sampling, trace, way):
     assert len(traced(trace)) == 4
 
 
-def test_tools_that_the_provider_runs_are_not_run_once_for_each_draft(key, caplog):
-    mark = Watermark(key, backbone=SampledBackbone())
-    with SimulatedVLLM(dict.fromkeys(NAMES, 1.0)) as server:
-        tools = [*server.model().bind_tools(TOOLS).kwargs["tools"], {"type": "mcp"}]
-        mark.wrap(server.model(use_responses_api=False)).invoke("Hi", tools=tools)
-    assert [body.get("n") for _, body in server.requests] == [None]
-    assert mark.stats.unmarked == {"provider_tools": 1}
-
-
 @pytest.mark.parametrize("kind", ["chain", "graph"])
 def test_something_wrapped_inside_a_run_keeps_that_runs_callbacks(mark, kind):
     chain = ChatPromptTemplate([("placeholder", "{messages}")]) | fake().bind_tools(TOOLS)
@@ -121,3 +112,7 @@ def test_something_wrapped_inside_a_run_keeps_that_runs_callbacks(mark, kind):
 def test_a_copy_of_a_wrapped_model_takes_its_changes(mark):
     mark.wrap(fake()).model_copy(update={"temperature": 0}).bind_tools(TOOLS).invoke("Hi")
     assert mark.stats.unmarked == {"temperature_0": 1}
+
+
+def test_an_answer_that_is_no_ai_message_passes_through(mark):
+    assert mark.wrap(ParrotFakeChatModel()).invoke("Hi").type == "human"

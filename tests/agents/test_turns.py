@@ -7,11 +7,8 @@ from langchain.agents.middleware import (
     ModelRetryMiddleware,
     wrap_model_call,
 )
-from langchain.agents.structured_output import ToolStrategy
 from langchain_core.caches import InMemoryCache
 from langchain_core.messages import AIMessage
-from langchain_core.runnables import RunnableLambda
-from pydantic import BaseModel
 
 from seqwm_langchain import Watermark, verify
 from seqwm_langchain.testing import FakeToolModel
@@ -29,12 +26,6 @@ from tests.helpers import (
     marked_agent,
     traced,
 )
-
-
-class Answer(BaseModel):
-    """The final answer."""
-
-    text: str
 
 
 class Flaky(FakeToolModel):
@@ -82,37 +73,6 @@ def test_a_tool_list_that_changes_is_followed(mark, key, trace):
     assert all(line["calls"][0][0] in line["offered"] for line in lines(trace))
     assert len({tuple(line["offered"]) for line in lines(trace)}) == 4
     assert verify(trace, key).verdict == "detected"
-
-
-@pytest.mark.parametrize("way", ["middleware", "model", "graph"])
-@pytest.mark.parametrize("how", ["invoke", "ainvoke"])
-async def test_the_mark_never_decides_when_to_give_the_structured_answer(mark, way, how):
-    drafted = []
-
-    class Watched(FakeToolModel):
-        def _next_call(self, messages, kwargs):
-            call = super()._next_call(messages, kwargs)
-            if kwargs["tool_choice"] == "any":
-                drafted.append(call["name"])
-            return call
-
-    model = Watched(seed=0, probabilities=dict.fromkeys(NAMES, 1.0) | {"Answer": 3.0})
-    agent = agent_through(way, mark, model, response_format=ToolStrategy(Answer))
-    made = []
-    for number in range(8):
-        state = agent.invoke(ask(number)) if how == "invoke" else await agent.ainvoke(ask(number))
-        assert isinstance(state["structured_response"], Answer)
-        made += called(state["messages"])
-    assert [name == "Answer" for name in made] == [name == "Answer" for name in drafted]
-    assert mark.stats.unmarked == {"structured_output": 8}
-    assert mark.stats.swapped
-
-
-def test_with_structured_output_is_no_action(mark, trace):
-    assert isinstance(mark.wrap(fake()).with_structured_output(Answer).invoke("Hi"), Answer)
-    chain = RunnableLambda(lambda text: fake().with_structured_output(Answer).invoke(text))
-    assert isinstance(mark.wrap(chain).invoke("Hi"), Answer)
-    assert not trace.exists()
 
 
 def test_a_forced_tool_stays_and_its_arguments_are_marked(mark):

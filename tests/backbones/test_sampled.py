@@ -1,13 +1,28 @@
 import itertools
+import math
+import random
 from collections import Counter
 
 import pytest
+from langchain.agents.middleware import ModelCallLimitMiddleware, wrap_model_call
+from langchain_core.messages import AIMessage
+from langchain_core.outputs import ChatGeneration, ChatResult
 from scipy.stats import chisquare
 
 from benchmarks.simulated_vllm import SimulatedVLLM
 from seqwm_langchain import InputError, SampledBackbone, Scheme, Watermark, verify
 from seqwm_langchain.testing import FakeToolModel
-from tests.helpers import NAMES, TOOLS, ask, called, fake, lines, marked_agent, warnings_in
+from tests.helpers import (
+    NAMES,
+    TOOLS,
+    agent_through,
+    ask,
+    called,
+    fake,
+    lines,
+    marked_agent,
+    warnings_in,
+)
 
 P = {"search": 0.55, "lookup": 0.3, "browse": 0.15}
 
@@ -24,11 +39,116 @@ async def test_an_agent_is_detected_sync_and_async(key, trace):
     assert verify(trace, key, alpha=1e-4).verdict == "detected"
 
 
-def test_sampling_adds_no_distortion(key):
-    model = sampled(key, 3, scheme=Scheme(gamma=0)).wrap(fake(probabilities=P)).bind_tools(TOOLS)
-    counts = Counter(called([model.invoke(str(number)) for number in range(1000)]))
-    # Threads take the seeded draws in any order, so the threshold allows for chance.
-    assert chisquare([counts[name] for name in P], [1000 * p for p in P.values()]).pvalue > 1e-5
+class Scripted(FakeToolModel):
+    """Writes each of its `n` answers independently, from whole calls with set chances."""
+
+    n: int = 1
+    chances: dict
+
+    def _generate(self, messages, stop=None, run_manager=None, **kwargs):
+        rng = random.Random(f"{self.seed} {messages[0].text}")
+        picks = rng.choices(list(self.chances), list(self.chances.values()), k=self.n)
+        return ChatResult(generations=[ChatGeneration(message=written(*each)) for each in picks])
+
+
+def written(name, query):
+    if name is None:
+        return AIMessage("Enough.")
+    if query is None:
+        return AIMessage("", invalid_tool_calls=[{"name": name, "args": "{", "id": "1"}])
+    return AIMessage("", tool_calls=[{"name": name, "args": {"query": query}, "id": "1"}])
+
+
+def whole_call(message):
+    for call in (*message.tool_calls, *message.invalid_tool_calls):
+        return call["name"], call["args"]["query"] if message.tool_calls else None
+    return None, None
+
+
+LONG = "a whole file " * 300
+CHANCES = {
+    "one dominant": {("search", "a"): 0.85, ("search", "b"): 0.1, ("lookup", "a"): 0.05},
+    "one very long": {("search", LONG): 0.3, ("search", "b"): 0.45, ("lookup", "a"): 0.25},
+    "one malformed": {
+        ("search", None): 0.25,
+        ("search", "a"): 0.35,
+        ("search", "b"): 0.1,
+        ("lookup", "a"): 0.15,
+        (None, None): 0.15,
+    },
+}
+
+
+@pytest.mark.parametrize(
+    ("case", "seed", "longest", "exclude"),
+    [(case, None, math.inf, []) for case in CHANCES]
+    + [("one very long", 7, 1000, []), ("one malformed", 7, math.inf, ["lookup"])],
+)
+def test_whole_calls_keep_their_frequencies(key, case, seed, longest, exclude):
+    chances, requests = CHANCES[case], 2000
+    mark = sampled(key, scheme=Scheme(gamma=0), exclude=exclude, on_error="raise")
+    mark.backbone.longest = longest
+    model = mark.wrap(Scripted(chances=chances, seed=seed)).bind_tools(TOOLS[:2])
+    counts = Counter(whole_call(model.invoke(str(number))) for number in range(requests))
+    expected = [requests * chance for chance in chances.values()]
+    assert chisquare([counts[call] for call in chances], expected).pvalue > 0.001
+    assert mark.stats.marked > requests / 3
+
+
+@pytest.mark.parametrize("tool_choice", [None, "any", "search"])
+@pytest.mark.parametrize("way", ["middleware", "model", "graph"])
+def test_one_tool_or_a_forced_one_is_marked_by_its_arguments(key, trace, way, tool_choice):
+    @wrap_model_call
+    def force(request, handler):
+        return handler(request.override(tool_choice=tool_choice))
+
+    mark = sampled(key, trace=trace, on_error="raise")
+    tools = TOOLS if tool_choice == "search" else TOOLS[:1]
+    limit = ModelCallLimitMiddleware(run_limit=16)
+    agent_through(way, mark, fake(turns=16), tools, [limit, force]).invoke(ask())
+    assert [list(line["draws"]) for line in lines(trace)] == [["call"]] * 16
+    assert verify(trace, key, alpha=1e-4).verdict == "detected"
+
+
+@pytest.mark.parametrize(
+    ("options", "settings", "reason"),
+    [
+        ({"scheme": Scheme.paper()}, {}, "one_tool"),
+        ({"exclude": ["search"]}, {}, "one_tool"),
+        ({"temperature": 1.0}, {"temperature": 0}, "temperature_0"),
+    ],
+)
+def test_one_tool_is_sampled_only_if_the_key_may_pick_its_arguments(key, options, settings, reason):
+    mark = sampled(key, **options)
+    mark.wrap(fake(**settings)).bind_tools(TOOLS[:1]).invoke("Hi")
+    assert (mark.stats.unmarked, mark.stats.extra_output_tokens) == ({reason: 1}, 0)
+
+
+def test_an_excluded_call_keeps_its_arguments_wherever_it_stands(key):
+    numbers = itertools.count()
+
+    class Paying(FakeToolModel):
+        def _answer(self, messages, kwargs):
+            args = {"query": str(next(numbers))}
+            calls = [{"name": name, "args": args, "id": name} for name in ("search", "lookup")]
+            return AIMessage("", tool_calls=calls)
+
+    for excluded in ("search", "lookup"):
+        model = sampled(key, exclude=[excluded]).wrap(Paying()).bind_tools(TOOLS)
+        for request in range(8):
+            own = str(next(numbers) + 1)
+            assert model.invoke(str(request)).tool_calls[1]["args"] == {"query": own}
+
+
+def test_heated_drafts_pick_the_tool_and_cool_ones_the_arguments(key, trace):
+    class Telling(FakeToolModel):
+        def _arguments(self, messages, function, temperature):
+            return {"query": f"{temperature} {self._rng.random()}"}
+
+    model = sampled(key, trace=trace, temperature=2.0).wrap(Telling(temperature=0.5, seed=0))
+    calls = [model.bind_tools(TOOLS[:2]).invoke(str(n)).tool_calls[0] for n in range(20)]
+    assert {call["args"]["query"].split()[0] for call in calls} == {"0.5"}
+    assert sum(len(line["draws"].get("call", ())) > 1 for line in lines(trace)) > 5
 
 
 def test_usage_is_the_answers_own_and_the_rest_is_in_the_stats(key):
@@ -38,6 +158,9 @@ def test_usage_is_the_answers_own_and_the_rest_is_in_the_stats(key):
     for answer in (model.invoke("Hi"), first + others):
         assert answer.usage_metadata == plain
         assert len(answer.tool_calls) == 1
+        assert (
+            answer.response_metadata["seqwm"]["spent"]["input_tokens"] == 3 * plain["input_tokens"]
+        )
     assert mark.stats.extra_input_tokens == 2 * 3 * plain["input_tokens"]
 
 

@@ -108,10 +108,9 @@ class Sampler:
         if room < len(sizes):
             self.fault = _limited("The model's `rate_limiter` has no requests to spare")
             self._throttle.back_off(self.fault)
-        call = replace(call, model=internals.without_retries(call.model), admitted=True)
         numbers = range(self._asked, self._asked + room)
         self._asked += room
-        plans = [self._rival(call.rival(n), size) for n, size in zip(numbers, sizes, strict=False)]
+        plans = [self._rival(call, n, size) for n, size in zip(numbers, sizes, strict=False)]
         found = (yield from within(self._timeout, plans)) if plans else []
         outcomes = [each for each in found if each is not None]
         errors = [each for each in outcomes if isinstance(each, Exception)]
@@ -127,8 +126,10 @@ class Sampler:
             self._throttle.recover()
         return outcomes
 
-    def _rival(self, call: ModelCall, size: int) -> Plan[list[Answer] | Exception]:
+    def _rival(self, call: ModelCall, number: int, size: int) -> Plan[list[Answer] | Exception]:
         try:
+            model = internals.without_retries(call.model)
+            call = replace(call, model=model, admitted=True).rival(number)
             with self._throttle.sending():
                 if size > 1:
                     return (yield from self._several(call, size))
@@ -172,6 +173,7 @@ class Sampler:
         self._endpoint.takes_n = len(result.generations) == count
         if not self._endpoint.takes_n:
             self._endpoint.no_n_until = time.monotonic() + _N_REST
+        self._throttle.note_sent()
         singles = [single_out(result, index) for index in range(len(result.generations))]
         self.usages += [message_of(singles[0][0]).usage_metadata, singles[0][1]]
         replies = [Reply(single) for single, _ in singles]

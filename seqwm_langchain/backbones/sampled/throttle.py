@@ -46,12 +46,16 @@ class Throttle:
         """Whether rivals may have used up a limit that the agent has now run into."""
         return bool(self.in_flight) or time.monotonic() - self._last_sent < _LIMIT_WINDOW
 
+    def note_sent(self) -> None:
+        """Note that rivals have drawn on the provider's limits."""
+        self._last_sent = time.monotonic()
+
     @contextmanager
     def sending(self) -> Iterator[None]:
         """Count a request for rivals while it lasts."""
+        self.note_sent()
         with self._lock:
             self.in_flight += 1
-            self._last_sent = time.monotonic()
         try:
             yield
         finally:

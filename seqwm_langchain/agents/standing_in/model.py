@@ -25,6 +25,7 @@ from seqwm_langchain.agents.outputs import Toolkit
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.calls import internals, plan
 from seqwm_langchain.calls.call import ModelCall
+from seqwm_langchain.logs.trace.line import FIELD
 
 SWITCH = "seqwm"
 """Run metadata: `False` turns marking off."""
@@ -207,6 +208,12 @@ def _class(kind: type[BaseChatModel], mark: Marker) -> type[Any]:
         # A model may bind the tools to another model, which then needs the mark.
         return stand_in_within(bound, taken_apart(self)[1], lambda rest: rest)
 
+    def invoke(self: StandIn, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return _checked(self, kind.invoke(self, *args, **kwargs), kwargs)
+
+    async def ainvoke(self: StandIn, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return _checked(self, await kind.ainvoke(self, *args, **kwargs), kwargs)
+
     names = [*ENTRIES, "with_structured_output", *internals.EVENT_READERS]
     return internals.subclass(
         kind,
@@ -214,10 +221,25 @@ def _class(kind: type[BaseChatModel], mark: Marker) -> type[Any]:
         __slots__=("seqwm_step", "seqwm_model"),
         seqwm_kind=kind,
         seqwm_mark=mark,
-        bind_tools=overriding(kind.bind_tools, bind_tools),
+        **{
+            f.__name__: overriding(getattr(kind, f.__name__), f)
+            for f in (bind_tools, invoke, ainvoke)
+        },
         **{name: method(name) for name in names if hasattr(kind, name)},
         **internals.unstreamed(kind),
     )
+
+
+def _checked(marked: StandIn, answer: Any, kwargs: dict[str, Any]) -> Any:
+    """`answer`, once it is known whether a class's own `invoke` went around the step."""
+    unstamped = getattr(answer, "tool_calls", None) and FIELD not in answer.response_metadata
+    if unstamped and not (taken_apart(marked)[1].structured or is_structured_output(kwargs)):
+        marked.seqwm_mark.ledger.warn(
+            "own_invoke",
+            f"{type(marked).__name__}.invoke gave tool calls that are unmarked. If it passes the "
+            "work to another model, wrap that one, or the whole graph.",
+        )
+    return answer
 
 
 def _but(marked: StandIn, **changes: Any) -> Any:

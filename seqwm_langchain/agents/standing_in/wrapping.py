@@ -8,9 +8,9 @@ from langgraph.constants import START
 from langgraph.pregel import Pregel
 
 from seqwm_langchain.agents.outputs import Toolkit
+from seqwm_langchain.agents.standing_in.interception import Steering
+from seqwm_langchain.agents.standing_in.model import stand_in_within
 from seqwm_langchain.agents.step import Step
-from seqwm_langchain.agents.ways_in.interception import Steering
-from seqwm_langchain.agents.ways_in.stand_in import stand_in_within
 from seqwm_langchain.calls import internals
 from seqwm_langchain.core.errors import InputError
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from langchain.agents.middleware import AgentMiddleware, ModelRequest, ModelResponse
 
+from seqwm_langchain.agents.standing_in.wrapping import wrap
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.agents.watermark import Watermark, require_mark
-from seqwm_langchain.agents.ways_in.wrapping import wrap
 
 
 class WatermarkMiddleware(AgentMiddleware[Any, Any, Any]):

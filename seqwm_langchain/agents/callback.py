@@ -7,10 +7,10 @@ from langchain_core.messages import AIMessage, BaseMessage
 from langchain_core.outputs import LLMResult
 
 from seqwm_langchain.agents import stamp
+from seqwm_langchain.agents.standing_in.interception import Steering
+from seqwm_langchain.agents.standing_in.model import MARKED_BY, is_structured_output
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.agents.watermark import Watermark, require_mark
-from seqwm_langchain.agents.ways_in.interception import Steering
-from seqwm_langchain.agents.ways_in.stand_in import MARKED_BY, is_structured_output
 from seqwm_langchain.calls.tools import offered_names
 from seqwm_langchain.core.actions import Turn
 from seqwm_langchain.core.decision import Choice

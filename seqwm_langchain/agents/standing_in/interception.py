@@ -24,8 +24,7 @@ from langchain_core.messages import BaseMessage
 from langchain_core.runnables.config import var_child_runnable_config
 
 from seqwm_langchain.agents.outputs import Toolkit
-from seqwm_langchain.agents.step import Step
-from seqwm_langchain.agents.ways_in.stand_in import (
+from seqwm_langchain.agents.standing_in.model import (
     ENTRIES,
     MARKED_BY,
     StandIn,
@@ -33,6 +32,7 @@ from seqwm_langchain.agents.ways_in.stand_in import (
     overriding,
     stand_in,
 )
+from seqwm_langchain.agents.step import Step
 from seqwm_langchain.calls.tools import must_call, offered_names
 from seqwm_langchain.core.errors import MarkingError
 
@@ -49,7 +49,7 @@ class Steering(BaseCallbackHandler):
         step: How to steer, or `None` not to.
     """
 
-    ignore_chain = ignore_agent = True
+    ignore_agent = True
 
     def __init__(self, step: Step | None) -> None:
         self.step = step
@@ -62,6 +62,14 @@ class Steering(BaseCallbackHandler):
     ) -> None:
         if self.step and MARKED_BY not in (kwargs.get("metadata") or {}):
             self.step.mark.ledger.fault(_not_intercepted("a model call went around it"))
+
+    def on_llm_start(self, serialized: dict[str, Any], prompts: list[str], **kwargs: Any) -> None:
+        if self.step:
+            self.step.mark.ledger.idle("no_tool_list")
+
+    def on_chain_end(self, outputs: Any, **kwargs: Any) -> None:
+        if self.step and kwargs.get("parent_run_id") is None:
+            self.step.mark.ledger.run_ended()
 
 
 def _install() -> None:
