@@ -1,7 +1,7 @@
-"""A loopback server that speaks vLLM's API for a toy model with set tool probabilities.
+"""A loopback server that speaks vLLM's API for a toy model, whose true probabilities are known.
 
-It stands in where the real test server cannot: other model families, confident models and faults.
-The toy model writes one fixed text for each tool, so its true probabilities are known.
+It stands in where the real test server cannot: other model families, confident models, faults, and
+thousands of requests.
 """
 
 import json
@@ -10,30 +10,26 @@ import random
 import re
 import threading
 import uuid
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, Self
 
+import httpx
 from langchain_openai import ChatOpenAI
 
-Json = dict[str, Any]
+from benchmarks.toy_model import END, START, Json, Step, Tokenizer, ToyModel, Turn
+
 BLOCK = 16
 """Tokens in a prefix-cache block, as on a GPU."""
 
-# Special tokens, then words, which take one punctuation mark before them as real tokenizers' do.
-_PIECE = re.compile(
-    r"<\|[\w\"]+\|?>|<\w+\|>|</?(?:think|tool_call|arg_key|arg_value)>|\[/?[A-Z_]+\]"
-    r"|[ =(\[]?[^\W_]+| ?[^\w\s<\[]+\n?|\s|."
-)
-_START, _END = "<|reply|>", "<|stop|>"
+_CONTEXT = 100_000
+_TOLD = ("temperature", "top_p", "presence_penalty", "frequency_penalty")
 
 
 def hermes(name: str, arguments: Json) -> str:
     """A call as Qwen writes it."""
-    call = json.dumps({"name": name, "arguments": arguments}, ensure_ascii=False)
-    return f"<tool_call>\n{call}\n</tool_call>"
+    return f"<tool_call>\n{_json({'name': name, 'arguments': arguments})}\n</tool_call>"
 
 
 class SimulatedVLLM:
@@ -42,8 +38,13 @@ class SimulatedVLLM:
     Attributes:
         probabilities: Each tool's probability at temperature 1.
         write: The text of a call, from the tool's name and arguments.
+        arguments: What every tool is called with, or a list of choices, each with its probability.
         preamble: Text before the call.
         turns: How many calls the model makes before it answers in text.
+        processed: Whether logprobs come after the sampling settings.
+        grammar: Whether every call is held to a grammar, as under --tool-strict-level.
+        watermark: Whether vLLM's own token watermark is on.
+        defaults: The generation config.
         interfere: Sees each request's path and body, and may return a status and body instead.
         requests: The path and body of each request.
         computed: The tokens that a real server would have run, given its prefix cache.
@@ -51,22 +52,21 @@ class SimulatedVLLM:
 
     def __init__(self, probabilities: dict[str, float], **changes: Any) -> None:
         self.probabilities = probabilities
-        self.write: Callable[[str, Json], str] = hermes
-        self.arguments: Json = {"query": "Oslo"}
+        self.write: Callable[[str, Any], str] = hermes
+        self.arguments: Json | list[tuple[Json, float]] = {"query": "Oslo"}
         self.preamble = ""
         self.turns = 10**9
-        self.processed = False
-        self.sends_prompt = True
-        self.defaults = {"temperature": 1.0, "top_p": 1.0}
+        self.processed = self.grammar = self.watermark = False
+        self.defaults: Json = {"temperature": 1.0, "top_p": 1.0}
         self.api_key = "none"
         self.prefix = ""
         self.interfere: Callable[[str, Json], tuple[int, Any] | None] = lambda path, body: None
         self.requests: list[tuple[str, Json]] = []
         self.computed = 0
         vars(self).update(changes)
+        self.tokenizer = Tokenizer()
         self._rng = random.Random(0)
-        self._pieces = [f"<{index}>" for index in range(128)]
-        self._ids = {piece: index for index, piece in enumerate(self._pieces)}
+        self._models: dict[str, ToyModel] = {}
         self._cached: set[int] = set()
         self._lock = threading.Lock()
 
@@ -89,6 +89,16 @@ class SimulatedVLLM:
         usual = {"base_url": self.url, "model": "toy", "api_key": self.api_key, "max_retries": 0}
         return ChatOpenAI(**usual | settings)
 
+    def in_process(self) -> Json:
+        """Settings for `model` that skip the socket, and so most of a request's time."""
+
+        def respond(request: httpx.Request) -> httpx.Response:
+            answer = self.answer(request.url.path, json.loads(request.content or "{}"))
+            kind, content = self.encoded(answer)
+            return httpx.Response(200, headers={"content-type": kind}, content=content)
+
+        return {"http_client": httpx.Client(transport=httpx.MockTransport(respond))}
+
     def follow_the_offer(self, path: str, body: Json) -> None:
         """As `interfere`, makes the tools of each request equally likely."""
         if body.get("tools"):
@@ -100,10 +110,13 @@ class SimulatedVLLM:
             if path == "/v1/models":
                 return {"data": [{"id": "toy", "object": "model", "owned_by": "vllm"}]}
             if path == "/v1/responses":
-                return self.defaults
+                length = body.get("max_output_tokens") or self.defaults.get("max_tokens", _CONTEXT)
+                told = {name: v for name, v in self.defaults.items() if name in _TOLD}
+                return told | {"max_output_tokens": length, "usage": {"input_tokens": 1}}
             if path == "/tokenize":
-                tokens = self._encode(body.get("prompt") or self._render(body))
-                return {"tokens": tokens, "max_model_len": 100_000}
+                return {"tokens": self.tokenizer.encode(body["prompt"]), "max_model_len": _CONTEXT}
+            if path == "/detokenize":
+                return {"prompt": self.tokenizer.decode(body["tokens"])}
             return self._complete(body) if path == "/v1/completions" else self._chat(body)
 
     @staticmethod
@@ -114,59 +127,16 @@ class SimulatedVLLM:
         events = [*map(json.dumps, answer), "[DONE]"]
         return "text/event-stream", "".join(f"data: {event}\n\n" for event in events).encode()
 
-    def _encode(self, text: str) -> list[int]:
-        for piece in (pieces := _PIECE.findall(text)):
-            if self._ids.setdefault(piece, len(self._pieces)) == len(self._pieces):
-                self._pieces.append(piece)
-        return [self._ids[piece] for piece in pieces]
-
     def _render(self, body: Json) -> str:
         text = json.dumps(body.get("tools"))
         for message in body["messages"]:
             if calls := message.get("tool_calls"):
                 function = calls[0]["function"]
                 call = self.write(function["name"], json.loads(function["arguments"]))
-                text += f"{_START}{self.preamble}{call}{_END}"
+                text += f"{START}{self.preamble}{call}{END}"
             else:
                 text += f"<|{message['role']}|>{message['content']}"
-        return text + _START
-
-    def _texts(self) -> dict[str, list[int]]:
-        return {
-            name: self._encode(self.preamble + self.write(name, self.arguments) + _END)
-            for name, probability in self.probabilities.items()
-            if probability
-        }
-
-    def _next(self, texts: dict[str, list[int]], written: list[int]) -> dict[int, float]:
-        """Raw logprobs, with a little mass on tokens that are never sampled."""
-        masses: Counter[int] = Counter()
-        for name, tokens in texts.items():
-            if tokens[: len(written)] == written and len(tokens) > len(written):
-                masses[tokens[len(written)]] += self.probabilities.get(name, 1)
-        filler = {token: -30.0 - token / 100 for token in range(101) if token not in masses}
-        own = {token: math.log(mass / masses.total()) for token, mass in masses.items()}
-        return filler | (own or {101: 0.0})
-
-    def _process(self, logprobs: dict[int, float], body: Json) -> dict[int, float]:
-        temperature = body.get("temperature", self.defaults["temperature"]) or 1e-3
-        bias = body.get("logit_bias") or {}
-        allowed = body.get("allowed_token_ids") or logprobs
-        scaled = {t: (logprobs.get(t, -40) + bias.get(str(t), 0)) / temperature for t in allowed}
-        peak = max(scaled.values())
-        total = peak + math.log(sum(math.exp(value - peak) for value in scaled.values()))
-        return {token: value - total for token, value in scaled.items()}
-
-    def _step(
-        self, texts: dict[str, list[int]], written: list[int], body: Json
-    ) -> tuple[int, dict[str, float]]:
-        """Sample a token. Returns it, with its own logprob and then the top ones."""
-        raw = self._next(texts, written)
-        final = self._process(raw, body)
-        [token] = self._rng.choices(list(final), [math.exp(value) for value in final.values()])
-        shown = final if self.processed else raw
-        listed = [token, *sorted(shown, key=lambda each: -shown[each])[:20]]
-        return token, {f"token_id:{each}": shown.get(each, -40) for each in listed}
+        return text + START
 
     def _run(self, prompt: list[int], written: list[int]) -> None:
         chain, hits, tokens = 0, 0, prompt + written
@@ -176,91 +146,151 @@ class SimulatedVLLM:
             self._cached.add(chain)
         self.computed += len(tokens) - BLOCK * hits
 
+    def _model(self, names: list[str] | None, *, masked: bool = False) -> ToyModel:
+        """The model that calls these tools, or with `None` answers in text."""
+        choices = self.arguments if isinstance(self.arguments, list) else [(self.arguments, 1.0)]
+        turns = [
+            Turn(
+                self.preamble + self.write(name, arguments), chance * share, name, _json(arguments)
+            )
+            for name in names or ()
+            for arguments, share in choices
+            if (chance := self.probabilities.get(name, 1.0))
+        ] or [Turn("All is done now.", 1.0)]
+        if (key := repr((turns, masked))) not in self._models:
+            self._models[key] = ToyModel(self.tokenizer, turns, masked=masked)
+        return self._models[key]
+
+    def _sample(self, model: ToyModel, prompt: list[int], body: Json) -> Iterator[list[Step]]:
+        """Each of the `n` answers to a prompt."""
+        settings = self.defaults | body
+        limit = body.get("max_completion_tokens") or settings.get("max_tokens") or _CONTEXT
+        for index in range(body.get("n") or 1):
+            rng = self._rng if body.get("seed") is None else random.Random(body["seed"] + index)
+            if self.watermark and body.get("watermarking") is not False:
+                rng = random.Random(hash(tuple(prompt)))
+            steps = model.write(prompt, settings, limit, rng, processed=self.processed)
+            self._run(prompt, [step.token for step in steps[:-1]])
+            yield steps
+
     def _complete(self, body: Json) -> Json:
         prompts = [body["prompt"]] if isinstance(body["prompt"][0], int) else body["prompt"]
-        texts, choices, count = self._texts(), [], 0
-        for index, given in enumerate(prompts):
-            prompt = self._encode(_START + given) if isinstance(given, str) else given
-            written = prompt[len(prompt) - prompt[::-1].index(self._encode(_START)[0]) :]
-            new, tops = [], []
-            while len(new) < (body["max_tokens"] or 16) and new[-1:] != self._encode(_END):
-                token, top = self._step(texts, written + new, body)
-                new, tops = [*new, token], [*tops, top]
-            self._run(prompt, new[:-1])
-            count += len(new)
-            text = "".join(self._pieces[token] for token in new).removesuffix(_END)
-            choices.append({"index": index, "text": text, "logprobs": {"top_logprobs": tops}})
-        return {"choices": choices, "usage": {"completion_tokens": count}}
+        prompts = [self.tokenizer.encode(p) if isinstance(p, str) else p for p in prompts]
+        grammar, names = body.get("structured_outputs") or {}, list(self.probabilities)
+        if endings := grammar.get("choice"):
+            written = self.tokenizer.decode(prompts[0])
+            names = [n for n in names if any(n in written[-len(n) :] + end for end in endings)]
+        model, choices = self._model(names, masked=bool(grammar)), []
+        for steps in (each for prompt in prompts for each in self._sample(model, prompt, body)):
+            ids = [step.token for step in steps]
+            text = self.tokenizer.decode(ids)
+            ending = "stop" if text.endswith(END) else "length"
+            text = text.removesuffix(END)
+            if "structural_tag" in grammar:  # It ends the text at its last element.
+                last = json.loads(grammar["structural_tag"])["format"]["elements"][-1]
+                text = "".join(text.rpartition(last.get("value", "}"))[:2])
+            tops = [dict(step.listed) for step in steps]
+            logprobs = {"tokens": [step.listed[0][0] for step in steps], "top_logprobs": tops}
+            choice = {"text": text, "finish_reason": ending, "token_ids": ids, "logprobs": logprobs}
+            choices.append({"index": len(choices), **choice})
+        written = sum(len(choice["token_ids"]) for choice in choices)
+        return {"choices": choices, "usage": _usage(sum(map(len, prompts)), written)}
 
     def _chat(self, body: Json) -> Json | list[Json]:
-        prompt, texts = self._encode(self._render(body)), self._texts()
-        if isinstance(body.get("tool_choice"), dict):
-            forced = body["tool_choice"]["function"]["name"]
-            texts = {forced: texts[forced]}
-        elif (
-            not body.get("tools")
-            or sum(m["role"] == "tool" for m in body["messages"]) >= self.turns
-        ):
-            texts = {"": self._encode(f"All is done now.{_END}")}
-        answers = [list(self._tokens(texts, body)) for _ in range(body.get("n") or 1)]
-        for answer in answers:
-            self._run(prompt, [token for token, _, _ in answer[:-1]])
-        written = sum(map(len, answers))
-        usage = {"prompt_tokens": len(prompt), "completion_tokens": written}
+        prompt, choice = self.tokenizer.encode(self._render(body)), body.get("tool_choice")
+        functions = {
+            f["name"]: f for tool in body.get("tools") or () if (f := tool.get("function"))
+        }
+        masked = self.grammar or choice not in (None, "auto")
+        masked |= body.get("parallel_tool_calls") is False
+        masked |= any(function.get("strict") for function in functions.values())
+        names = [name for name in self.probabilities if name in functions or not masked]
+        if isinstance(choice, dict):
+            names = [choice["function"]["name"]]
+        elif not functions or sum(m["role"] == "tool" for m in body["messages"]) >= self.turns:
+            names = []
+        model = self._model(names, masked=masked)
+        if body["messages"][-1]["content"] == "Any word?":
+            prompt = prompt[:-1]  # Without the start of a reply, the toy model babbles.
+        answers = list(self._sample(model, prompt, body))
+
         head: Json = {"id": f"chatcmpl-{uuid.uuid4().hex}", "model": "toy"}
-        tail = head | {"choices": [], "usage": usage | {"total_tokens": len(prompt) + written}}
-        if with_ids := body.get("return_token_ids") and self.sends_prompt:
+        head["system_fingerprint"] = "vllm-0.32.0-toy"
+        tail = head | {"choices": [], "usage": _usage(len(prompt), sum(map(len, answers)))}
+        told = body.get("include_reasoning", True)
+        if body.get("return_token_ids"):
             head["prompt_token_ids"] = prompt
 
-        def choice(steps: list[tuple[int, Json, Json]], **fields: Any) -> Json:
-            logprobs = (
-                {"content": [entry for _, entry, _ in steps]} if body.get("logprobs") else None
-            )
-            ids = [token for token, _, _ in steps] if with_ids else None
-            return {"index": 0, "logprobs": logprobs, "token_ids": ids, **fields}
+        def part(steps: list[Step], index: int = 0, **fields: Any) -> Json:
+            wanted = told and body.get("logprobs")
+            logprobs = {"content": [self._entry(step, body) for step in steps]} if wanted else None
+            ids = [step.token for step in steps] if told and body.get("return_token_ids") else None
+            return {"index": index, "logprobs": logprobs, "token_ids": ids, **fields}
 
-        ending = "stop" if "" in texts else "tool_calls"
-        if body.get("stream"):
-            choices = [choice([], delta={"role": "assistant"})]
-            choices += [choice([step], delta=step[2]) for step in answers[0]]
-            choices[-1]["finish_reason"] = ending
-            wants_usage = (body.get("stream_options") or {}).get("include_usage")
-            return [head | {"choices": [each]} for each in choices] + [tail] * bool(wants_usage)
-        choices = [choice(a, message=_message(a), finish_reason=ending) for a in answers]
-        return head | tail | {"choices": choices}
+        if not body.get("stream"):
+            parts = []
+            for index, steps in enumerate(answers):
+                deltas, ending = self._parse(model, steps, streaming=False)
+                parts.append(part(steps, index, message=_message(deltas), finish_reason=ending))
+            return head | tail | {"choices": parts}
+        deltas, ending = self._parse(model, answers[0], streaming=True)
+        parts = [part([], delta={"role": "assistant"})]
+        parts += [part([step], delta=delta) for step, delta in zip(answers[0], deltas, strict=True)]
+        parts[-1]["finish_reason"] = ending
+        wants_usage = (body.get("stream_options") or {}).get("include_usage")
+        return [head | {"choices": [each]} for each in parts] + [tail] * bool(wants_usage)
 
-    def _tokens(self, texts: dict[str, list[int]], body: Json) -> Iterator[tuple[int, Json, Json]]:
-        """Each token of a sampled answer, with its logprobs entry and the parser's delta."""
-        written, tops = [], []
-        while not (names := [name for name, tokens in texts.items() if tokens == written]):
-            token, top = self._step(texts, written, body)
-            written, tops = [*written, token], [*tops, top]
-        name, text = names[0], ""
-        whole = "".join(self._pieces[token] for token in written)
+    def _parse(
+        self, model: ToyModel, steps: list[Step], *, streaming: bool
+    ) -> tuple[list[Json], str]:
+        """The parser's delta for each token, and the finish reason."""
+        whole = self.tokenizer.decode([step.token for step in steps])
+        turn = model.turns.get(whole)
+        name = turn.name if turn and (streaming or _is_sound(whole)) else None
         named_at = whole.rfind(name) + len(name) if name else math.inf
-        shown = len(self.preamble) if name else len(whole) - len(_END)
-        for token, top in zip(written, tops, strict=True):
-            piece = self._pieces[token]
-            delta: Json = {"content": piece[: max(0, shown - len(text))]}
-            if len(text) <= named_at < len(text + piece):
+        shown = len(self.preamble) if name else len(whole.removesuffix(END))
+        deltas, length = [], 0
+        for step in steps:
+            piece = self.tokenizer.decode([step.token])
+            delta: Json = {"content": piece[: max(0, shown - length)]}
+            if length <= named_at < length + len(piece):
                 call = {"id": f"chatcmpl-tool-{uuid.uuid4().hex[:16]}", "function": {"name": name}}
                 delta["tool_calls"] = [{"index": 0, "type": "function", **call}]
-            elif name and piece == _END:
-                arguments = json.dumps(self.arguments, ensure_ascii=False)
-                delta["tool_calls"] = [{"index": 0, "function": {"arguments": arguments}}]
-            text += piece
-            listed = [{"token": key, "logprob": value} for key, value in top.items()]
-            own = listed[0] | ({} if body.get("return_tokens_as_token_ids") else {"token": piece})
-            rest = {
-                "bytes": list(piece.encode()),
-                "top_logprobs": listed[: body.get("top_logprobs") or 0],
-            }
-            yield token, own | rest, delta
+            elif name and piece == END:
+                delta["tool_calls"] = [{"index": 0, "function": {"arguments": turn.arguments}}]
+                if not _is_sound(whole):
+                    delta["tool_calls"][0]["function"]["arguments"] = "}"
+            length += len(piece)
+            deltas.append(delta)
+        return deltas, "tool_calls" if name else "stop" if turn else "length"
+
+    def _entry(self, step: Step, body: Json) -> Json:
+        piece = self.tokenizer.decode([step.token])
+        listed = [
+            {"token": label, "logprob": logprob, "bytes": list(label.encode())}
+            for label, logprob in step.listed[: max(1, body.get("top_logprobs") or 0)]
+        ]
+        own = listed[0] | ({} if body.get("return_tokens_as_token_ids") else {"token": piece})
+        top = listed if body.get("top_logprobs") else []
+        return own | {"bytes": list(piece.encode()), "top_logprobs": top}
 
 
-def _message(steps: list[tuple[int, Json, Json]]) -> Json:
-    parts = [call for _, _, delta in steps for call in delta.get("tool_calls", ())]
-    message = {"role": "assistant", "content": "".join(delta["content"] for _, _, delta in steps)}
+def _json(arguments: Json) -> str:
+    return json.dumps(arguments, ensure_ascii=False)
+
+
+def _is_sound(text: str) -> bool:
+    """Whether vLLM's parser would take a turn. The toy knows only unclosed strings as a flaw."""
+    return len(re.findall(r'(?<!\\)"', text)) % 2 == 0
+
+
+def _usage(read: int, written: int) -> Json:
+    return {"prompt_tokens": read, "completion_tokens": written, "total_tokens": read + written}
+
+
+def _message(deltas: list[Json]) -> Json:
+    parts = [call for delta in deltas for call in delta.get("tool_calls", ())]
+    message = {"role": "assistant", "content": "".join(delta["content"] for delta in deltas)}
     if parts:
         message["tool_calls"] = [
             parts[0] | {"function": parts[0]["function"] | parts[1]["function"]}

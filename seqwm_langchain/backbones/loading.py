@@ -22,6 +22,7 @@ class AutoBackbone:
     def __init__(self) -> None:
         self._direct = DirectBackbone()
         self._vllm = VLLMBackbone()
+        self._vllm.vouched = False
 
     def of(self, model: BaseChatModel) -> Backbone:
         """The backbone for `model`. The vLLM one says so if it cannot serve it."""

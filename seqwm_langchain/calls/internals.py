@@ -153,3 +153,14 @@ def graphs_merge_callbacks() -> bool:
 @lru_cache(maxsize=256)
 def _takes_manager(method: Callable[..., Any]) -> bool:
     return "run_manager" in inspect.signature(method).parameters
+
+
+def openai_payload(model: Any, stop: Stop, kwargs: Kwargs) -> dict[str, Any]:
+    """The request that a `ChatOpenAI` would send, with no messages in it."""
+    return dict(model._get_request_payload([], stop=stop, **kwargs))
+
+
+def as_json(stream: Any) -> Any:
+    """An unread stream of OpenAI's SDK, set to yield plain JSON, which `ChatOpenAI` takes too."""
+    stream._cast_to = object
+    return stream

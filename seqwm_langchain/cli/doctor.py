@@ -3,25 +3,42 @@
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import HumanMessage
 from rich.table import Table
 from rich.text import Text
 
-from seqwm_langchain import Key, SeqWMError, Watermark
+from seqwm_langchain import Key, Scheme, SeqWMError
 from seqwm_langchain.backbones.loading import AutoBackbone, load_model
 from seqwm_langchain.calls import plan
 from seqwm_langchain.calls.call import ModelCall
+from seqwm_langchain.calls.reply import Reply
 from seqwm_langchain.cli import terminal
 from seqwm_langchain.cli.demo.travel import TOOLS
+from seqwm_langchain.core.decision import Decision
+from seqwm_langchain.core.history import History
 
 _REQUEST = "Look up one useful fact for my trip to Lisbon."
+_RESEARCH = "Search the web for what to see in Lisbon."
+_SEARCH = {
+    "name": "search",
+    "description": "Search the web for facts about Paris.",
+    "parameters": {
+        "type": "object",
+        "properties": {"query": {"type": "string"}},
+        "required": ["query"],
+    },
+}
 _TRIES = 8
+_SURE = 0.05
+_ALPHA = 0.01
+# No test can get more evidence from a call than its entropy. One on a bare log gets about a third.
+_MARGIN = 4
 _STYLES = {"ok": "green", "warning": "yellow", "failed": "bold red"}
 _SERVE = "Start vLLM with --enable-auto-tool-choice and the --tool-call-parser of this model."
 
@@ -73,16 +90,29 @@ def _check_model(
         chat = load_model(model, base_url, temperature=temperature)
         name = getattr(chat, "model_name", model)
         checks.append(Check("Model", "ok", f"{name}, {'served' if base_url else 'embedded'}."))
+    if _last_failed(checks):
+        return
     choice = 0.7 if temperature == 0 else None
     if choice:
         advice = f"At 0 nothing is marked. Pass Watermark(key, temperature={choice})."
         checks.append(Check("Temperature", "warning", advice))
-    steps = {"Tool calling": _calling, "Probabilities": _scoring, "Marking": _marking}
+    trial = _Trial(chat, choice)
+    steps = {
+        "Tool calling": trial.calling,
+        "Probabilities": trial.names,
+        "Arguments": trial.arguments,
+        "Calls needed": trial.calls_needed,
+        "Marking": trial.marking,
+    }
     for title, step in steps.items():
-        if checks[-1].status == "failed" and checks[-1].name != "Key":
-            return
         with _failing_as(title, checks):
-            checks.append(Check(title, *step(chat, choice)))
+            checks.append(Check(title, *step()))
+        if _last_failed(checks):
+            return
+
+
+def _last_failed(checks: list[Check]) -> bool:
+    return checks[-1].status == "failed"
 
 
 @contextmanager
@@ -110,36 +140,81 @@ def _key(path: Path | None) -> Check:
 _Finding = tuple[Literal["ok", "warning", "failed"], str]
 
 
-def _calling(chat: BaseChatModel, temperature: float | None) -> _Finding:
-    if calls := chat.bind_tools(TOOLS).invoke(_REQUEST).tool_calls:
-        if calls[0]["name"] not in [tool.name for tool in TOOLS]:
-            return "warning", "It called a tool that was not offered. Such steps carry no mark."
-        return "ok", f"It called {calls[0]['name']}."
-    if chat.bind_tools(TOOLS, tool_choice="any").invoke(_REQUEST).tool_calls:
-        return "warning", f"It called a tool only when it had to. {_SERVE}"
-    return "failed", f"It called no tool, even when it had to. {_SERVE}"
+class _Trial:
+    """Steps on the model, under throwaway keys."""
+
+    def __init__(self, chat: BaseChatModel, temperature: float | None) -> None:
+        self._chat, self._temperature = chat, temperature
+        self._backbone = AutoBackbone().of(chat)
+        self._tool_choice: str | None = None
+        self._replies: list[Reply] = []
+        self._bits = 0.0
+
+    def calling(self) -> _Finding:
+        if calls := self._chat.bind_tools(TOOLS).invoke(_REQUEST).tool_calls:
+            if calls[0]["name"] not in [tool.name for tool in TOOLS]:
+                return "warning", "It called a tool that was not offered. Such steps carry no mark."
+            return "ok", f"It called {calls[0]['name']}."
+        self._tool_choice = "any"
+        if self._chat.bind_tools(TOOLS, tool_choice="any").invoke(_REQUEST).tool_calls:
+            return "warning", f"It called a tool only when it had to. {_SERVE}"
+        return "failed", f"It called no tool, even when it had to. {_SERVE}"
+
+    def names(self) -> _Finding:
+        self._steps(TOOLS, _REQUEST)  # Behind a gateway, these show that the server is vLLM.
+        masses = plan.run(self._backbone.probabilities(self._call(TOOLS, _REQUEST)))
+        self._bits += (bits := _entropy(masses.values()))
+        found = f"{bits:.2f} bits of doubt among {len(masses)} tools, on a vague request."
+        if bits < _SURE:
+            return "warning", f"{found} Sure names carry no mark: try Watermark(temperature=1.0)."
+        return "ok", found
+
+    def arguments(self) -> _Finding:
+        choices = [reply.choice for reply in self._steps([_SEARCH], _RESEARCH) if reply.choice]
+        drawn = [(each.draws and each.draws.call) or () for each in choices]
+        bits = sum(_entropy(count for _, count in each) for each in drawn) / max(len(drawn), 1)
+        self._bits += bits
+        found = f"{bits:.2f} bits of doubt among the sampled calls of a free-text search."
+        if bits < _SURE:
+            return "warning", f"{found} Sure arguments carry no mark: raise the temperature."
+        return "ok", found
+
+    def calls_needed(self) -> _Finding:
+        if self._bits < _SURE:
+            return "warning", "No estimate: the model was sure of both names and arguments."
+        calls = math.ceil(_MARGIN * math.log2(1 / _ALPHA) / (self._bits / 2))
+        return "ok", (
+            f"About {calls} calls like these two, to detect the mark at α={_ALPHA}. This is an "
+            f"estimate: {_MARGIN} times what their doubt requires. Surer agents need more."
+        )
+
+    def marking(self) -> _Finding:
+        marked = [reply for reply in self._replies if reply.choice and not reply.choice.unmarked]
+        if not marked:
+            return "failed", "No step was marked. Pass Watermark(key, backbone=SampledBackbone())."
+        if fallback := next((reply.fallback for reply in marked if reply.fallback), None):
+            return "warning", f"The fallback took over ({fallback.reason}). {fallback}"
+        if not any(reply.swapped for reply in marked):
+            return "warning", f"No swap came up in {len(marked)} steps, so none was tried."
+        return "ok", "The key chose a tool, and the model wrote the call to it."
+
+    def _call(self, tools: list[Any], request: str) -> ModelCall:
+        bound = getattr(self._chat.bind_tools(tools, tool_choice=self._tool_choice), "kwargs", {})
+        messages: list[Any] = [HumanMessage(request)]
+        return ModelCall(self._chat, messages, kwargs=bound, choice_temperature=self._temperature)
+
+    def _steps(self, tools: list[Any], request: str) -> list[Reply]:
+        call = self._call(tools, request)
+        keys = [Key.generate() for _ in range(_TRIES)]
+        decisions = [Decision(key, Scheme(), History(request), call.offered) for key in keys]
+        replies = plan.run(plan.together([self._backbone.steer(call, each) for each in decisions]))
+        if fault := next((reply.fault for reply in replies if reply.fault), None):
+            raise fault
+        self._replies += replies
+        return replies
 
 
-def _scoring(chat: BaseChatModel, temperature: float | None) -> _Finding:
-    bound = getattr(chat.bind_tools(TOOLS), "kwargs", {})
-    call = ModelCall(chat, [HumanMessage(_REQUEST)], kwargs=bound, choice_temperature=temperature)
-    masses = plan.run(AutoBackbone().of(chat).probabilities(call))
-    bits = sum(p * math.log2(1 / p) for p in masses.values() if p)
-    found = f"{bits:.2f} bits of doubt among {len(masses)} tools, on a vague request."
-    if bits < 0.05:
-        return "warning", f"{found} Sure steps carry no mark: try Watermark(key, temperature=1.0)."
-    return "ok", found
-
-
-def _marking(chat: BaseChatModel, temperature: float | None) -> _Finding:
-    """Mark steps under throwaway keys until one is swapped, which tries the rewrite too."""
-    marked = 0
-    for _ in range(_TRIES):
-        mark = Watermark(Key.generate(), temperature=temperature, on_error="raise")
-        mark.wrap(chat).bind_tools(TOOLS, tool_choice="any").invoke(_REQUEST)
-        if mark.stats.swapped:
-            return "ok", "The key chose a tool, and the model wrote the call to it."
-        marked += mark.stats.marked
-    if marked:
-        return "warning", f"No swap came up in {_TRIES} steps, so the rewrite was not tried."
-    return "failed", "No step was marked. Pass Watermark(key, backbone=SampledBackbone())."
+def _entropy(weights: Iterable[float]) -> float:
+    """In bits."""
+    total = sum(kept := [weight for weight in weights if weight])
+    return sum(weight / total * math.log2(total / weight) for weight in kept)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from benchmarks.simulated_vllm import SimulatedVLLM, hermes
-from seqwm_langchain import Watermark
-from seqwm_langchain.backbones.vllm.families import locate, parse_calls
+from seqwm_langchain import VLLMBackbone, Watermark
+from seqwm_langchain.backbones.vllm.families import locate, read_calls
 from tests.backbones.test_vllm import expected, full_scores
 from tests.helpers import called, make_tools, warnings_in
 
@@ -89,7 +89,8 @@ def test_the_name_is_found_in_the_call_and_not_in_the_reasoning(name, family):
 
 @pytest.mark.parametrize("streaming", [False, True])
 @pytest.mark.parametrize("name", KNOWN)
-def test_each_family_is_scored_exactly_and_steered(mark, key, name, streaming):
+def test_each_family_is_scored_exactly_and_steered(key, name, streaming):
+    mark = Watermark(key, backbone=VLLMBackbone(samples=1), on_error="raise")
     draft(name, "search")
     with SimulatedVLLM(P, write=lambda tool, _: draft(name, tool)) as server:
         model = server.model(disable_streaming=not streaming)
@@ -101,13 +102,15 @@ def test_each_family_is_scored_exactly_and_steered(mark, key, name, streaming):
 
 
 @pytest.mark.parametrize("name", UNKNOWN)
-def test_an_unknown_format_is_left_unmarked(key, caplog, name):
+def test_an_unknown_format_is_marked_from_drafts_or_left_unmarked(key, caplog, name):
     draft(name, "search")
-    mark = Watermark(key)
+    usual, frugal = Watermark(key), Watermark(key, backbone=VLLMBackbone(samples=1))
     with SimulatedVLLM(P, write=lambda tool, _: draft(name, tool)) as server:
-        assert mark.wrap(server.model()).bind_tools(TOOLS).invoke("Hi").tool_calls
-    assert mark.stats.unmarked == {"unknown_format": 1}
-    assert "format" in warnings_in(caplog)[0]
+        for mark in (usual, frugal):
+            assert mark.wrap(server.model()).bind_tools(TOOLS).invoke("Hi").tool_calls
+    assert usual.stats.marked == 1
+    assert usual.stats.fallbacks == frugal.stats.unmarked == {"unknown_format": 1}
+    assert all("format" in warning for warning in warnings_in(caplog))
 
 
 @pytest.mark.parametrize(
@@ -139,5 +142,21 @@ values = st.recursive(st.text() | st.integers() | st.booleans(), st.lists, max_l
 def test_a_continuation_gives_back_all_its_calls(calls):
     text = "\n".join(hermes(*call) for call in calls)
     place = locate(text, calls[0][0])
-    rest = text[place.end + len(place.family.bridge) :]
-    assert parse_calls(place.family, calls[0][0], rest) == calls
+    assert read_calls(place.family, calls[0][0], text[place.end :]) == calls
+    assert read_calls(place.family, calls[0][0], text[place.end :] + "<|im_end|>") == calls
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        '{"a": 1}}',
+        '{"a": 1}\n</tool_call>',
+        '{"a": 1}}}\n</tool_call>',
+        '{"a": }}\n</tool_call>',
+        '{"a": 1}}\n</tool_call> And so on.',
+        '{"a": 1}}\n</tool_call>\n<tool_call>\n{"name": "search", "arguments": {"a"',
+    ],
+)
+def test_a_turn_with_any_flaw_gives_no_calls(rest):
+    family = locate(hermes("search", {}), "search").family
+    assert read_calls(family, "search", f'", "arguments": {rest}') == []

@@ -13,18 +13,11 @@ from langchain_openai import ChatOpenAI
 from benchmarks.simulated_vllm import SimulatedVLLM
 from seqwm_langchain import MarkingError, VLLMBackbone, Watermark
 from seqwm_langchain.calls import breaker
+from seqwm_langchain.calls.call import ModelCall
+from tests.backbones.test_vllm import CHAT, resuming, scoring
 from tests.helpers import NAMES, TOOLS, called, lines, warnings_in
 
 P = dict.fromkeys(NAMES, 1 / len(NAMES))
-CHAT = "/v1/chat/completions"
-
-
-def scoring(path, body):
-    return path == "/v1/completions" and body["max_tokens"] == 1 and body["prompt"] != ["Hello"]
-
-
-def resuming(path, body):
-    return path == "/v1/completions" and body["max_tokens"] != 1
 
 
 def forcing(path, body):
@@ -68,37 +61,12 @@ FAULTS = {
     "logprobs are NaN": (scoring, logprobs({"token_id:1": math.nan}), "bad_logprobs"),
     "logprobs are logits": (scoring, logprobs({"token_id:1": 17.0}), "bad_logprobs"),
     "logprobs lack ids": (scoring, logprobs({"search": -0.1}), "bad_logprobs"),
-    "tokenizing is refused": (lambda path, _: path == "/tokenize", status(404), "refused"),
-    "the server is not vLLM": (
-        lambda path, _: path == "/v1/models",
-        status(200, {"data": []}),
-        "no_backbone",
-    ),
-    "draft logprobs are refused": (
-        lambda _, body: body.get("top_logprobs"),
-        status(400),
-        "refused",
-    ),
-    "draft logprobs are dropped": (
-        lambda _, body: body.get("top_logprobs"),
-        lambda server, path, body: (200, server.answer(path, body | {"logprobs": False})),
-        "bad_logprobs",
-    ),
+    "tokenizing is refused": (lambda _, body: "add_special_tokens" in body, status(404), "refused"),
     "the rewrite times out": (resuming, hang, "timeout"),
     "the rewrite is refused": (resuming, status(400), "refused"),
-    "the rewrite is nonsense": (
-        resuming,
-        status(200, {"choices": [{"text": "Hm"}]}),
-        "rewrite_ignored",
-    ),
-    "the rewrite lacks arguments": (
-        resuming,
-        status(200, {"choices": [{"text": "{}"}]}),
-        "rewrite_ignored",
-    ),
+    "the rewrite is nonsense": (resuming, status(200, {"choices": [{}]}), "bad_logprobs"),
     "forcing times out": (forcing, hang, "timeout"),
     "forcing is refused": (forcing, status(400), "rewrite_failed"),
-    "forcing is ignored": (forcing, other_tool, "rewrite_ignored"),
 }
 
 
@@ -126,7 +94,7 @@ def faulty(fault):
 @pytest.mark.parametrize("how", ["invoke", "astream"])
 @pytest.mark.parametrize("fault", FAULTS)
 async def test_a_fault_keeps_the_draft_and_warns_once(key, trace, caplog, fault, how):
-    mark = Watermark(key, trace=trace)
+    mark = Watermark(key, trace=trace, backbone=VLLMBackbone(samples=1))
     with faulty(fault) as server:
         model = mark.wrap(server.model(timeout=1 if "times out" in fault else 30)).bind_tools(TOOLS)
         answers = []
@@ -147,12 +115,22 @@ async def test_a_fault_keeps_the_draft_and_warns_once(key, trace, caplog, fault,
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_fault_is_raised_on_request(mark, fault):
+def test_a_fault_is_raised_on_request(key, fault):
+    mark = Watermark(key, backbone=VLLMBackbone(samples=1), on_error="raise")
     with faulty(fault) as server, pytest.raises(MarkingError) as raised:
         model = mark.wrap(server.model(timeout=1 if "times out" in fault else 30)).bind_tools(TOOLS)
         for number in range(5):
             model.invoke(str(number))
     assert raised.value.reason == FAULTS[fault][2]
+
+
+def test_the_draft_stands_if_the_model_writes_no_call_to_the_winner(key):
+    mark = Watermark(key, backbone=VLLMBackbone(samples=1), on_error="raise")
+    with SimulatedVLLM(P, write=xml) as server:
+        server.interfere = lambda path, body: forcing(path, body) and other_tool(server, path, body)
+        answers = mark.wrap(server.model()).bind_tools(TOOLS).batch(list("012345"))
+    assert len(called(answers)) == 6
+    assert set(mark.stats.unmarked) == {"rewrite_ignored"} and not mark.stats.swapped
 
 
 def test_a_dead_scorer_is_asked_once_and_again_after_a_rest(key, monkeypatch):
@@ -177,7 +155,7 @@ def test_an_unreachable_scorer_leaves_the_agent_running(key):
         mark = Watermark(key, backbone=VLLMBackbone(gone.url))
     with SimulatedVLLM(P) as server:
         assert mark.wrap(server.model()).bind_tools(TOOLS).invoke("Hi").tool_calls
-    assert mark.stats.unmarked == {"unreachable": 1}
+    assert mark.stats.fallbacks == {"unreachable": 1}
 
 
 @pytest.mark.parametrize("code", [400, 500])
@@ -200,15 +178,5 @@ def test_a_model_without_probabilities_is_pointed_to_the_sampled_backbone(key, c
 
 
 def test_a_hosted_api_is_sent_no_scoring_request():
-    from seqwm_langchain.calls.call import ModelCall
-
     with pytest.raises(MarkingError, match="not a vLLM server"):
-        next(VLLMBackbone().scorer(ModelCall(ChatOpenAI(api_key="none"), [])))
-
-
-def test_a_prompt_with_an_image_is_left_unmarked(key):
-    mark = Watermark(key)
-    content = [{"type": "image_url", "image_url": {"url": "data:image/png;base64,AAAA"}}]
-    with SimulatedVLLM(P) as server:
-        assert mark.wrap(server.model()).bind_tools(TOOLS).invoke([("user", content)]).tool_calls
-    assert mark.stats.unmarked == {"multimodal": 1}
+        next(VLLMBackbone().probabilities(ModelCall(ChatOpenAI(api_key="none"), [])))

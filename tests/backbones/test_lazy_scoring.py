@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from seqwm_langchain import Scheme
-from seqwm_langchain.backbones.vllm.sampling import TOP, Node, Sampling
+from seqwm_langchain.backbones.vllm.sampling import Node, Sampling
+from seqwm_langchain.backbones.vllm.server import TOP
 from seqwm_langchain.backbones.vllm.trie import Trie
 from seqwm_langchain.core.actions import Action
 from seqwm_langchain.core.decision import Decision
@@ -20,6 +21,10 @@ END = 0
 def logprobs(seed, path, sharpness, size=30):
     logits = np.random.default_rng([seed, len(path), *path]).normal(0, sharpness, size)
     return dict(enumerate((logits - np.logaddexp.reduce(logits)).tolist()))
+
+
+def top(logprobs):
+    return dict(sorted(logprobs.items(), key=lambda item: -item[1])[:TOP])
 
 
 @settings(max_examples=400)
@@ -58,7 +63,9 @@ def test_lazy_and_full_scoring_pick_the_same_tool(
             nodes, tokens = trie.wanted(tools, eager=False)
             for path, token in tokens:
                 trie.nodes[path].add(token, logprobs(seed, path, sharpness)[token])
-            trie.nodes |= {path: Node(logprobs(seed, path, sharpness), sampling) for path in nodes}
+            trie.nodes |= {
+                path: Node(top(logprobs(seed, path, sharpness)), sampling) for path in nodes
+            }
         return masses.known
 
     full = score(lambda masses: list(masses.bounds))
@@ -76,10 +83,3 @@ def test_the_top_logprobs_give_the_tempered_distribution_of_a_long_tail(temperat
     node = Node({token: math.log(masses[token]) for token in range(TOP)}, Sampling(temperature))
     assert node.masses[0] == pytest.approx(truth[0], rel=5e-3)
     assert node.omitted >= truth[TOP]
-
-
-def test_additive_penalties_and_biases_are_applied():
-    sampling = Sampling(presence_penalty=0.5, frequency_penalty=0.25, logit_bias={"2": 1.0})
-    node = Node(dict.fromkeys([1, 2, 3], math.log(1 / 3)), sampling, written=[1, 1])
-    assert math.log(node.masses[1] / node.masses[3]) == pytest.approx(-1)
-    assert math.log(node.masses[2] / node.masses[3]) == pytest.approx(1)

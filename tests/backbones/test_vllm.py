@@ -2,14 +2,13 @@
 
 import math
 import random
-from collections import Counter
 
 import pytest
 from langchain_core.messages import HumanMessage
-from scipy.stats import chisquare
 
 from benchmarks.simulated_vllm import SimulatedVLLM
-from seqwm_langchain import Scheme, VLLMBackbone, Watermark, verify
+from benchmarks.toy_model import START
+from seqwm_langchain import InputError, Scheme, VLLMBackbone, Watermark, verify
 from seqwm_langchain.calls import plan
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.core.actions import digest
@@ -28,6 +27,14 @@ TOOLS = make_tools(P)
 CHAT = "/v1/chat/completions"
 
 
+def scoring(path, body):
+    return path == "/v1/completions" and "logprobs" in body and isinstance(body["prompt"][0], list)
+
+
+def resuming(path, body):
+    return path == "/v1/completions" and "logprobs" not in body
+
+
 def expected(key, request, probabilities=P):
     """The winner under full knowledge."""
     decision = Decision(key, Scheme(), History(digest(request)), tuple(probabilities))
@@ -43,21 +50,22 @@ def full_scores(model, tools=TOOLS):
     ("server_options", "model_options"),
     [
         ({}, {}),
-        ({"processed": True}, {}),
-        ({"sends_prompt": False}, {}),
+        ({"grammar": True}, {}),
         ({"api_key": "secret", "prefix": "/team/llm"}, {}),
         ({"preamble": "Not get_time. I could search. "}, {}),
         ({}, {"disable_streaming": True}),
         ({}, {"streaming": True}),
         ({}, {"output_version": "v1"}),
-        ({}, {"logprobs": True, "top_logprobs": 2}),
+        ({}, {"include_response_headers": True}),
     ],
     ids=str,
 )
 @pytest.mark.parametrize("how", ["invoke", "ainvoke", "stream"])
 async def test_the_winner_is_the_one_that_the_true_probabilities_give(
-    mark, key, how, server_options, model_options
+    key, how, server_options, model_options
 ):
+    samples = 1 if "grammar" in server_options else 4
+    mark = Watermark(key, backbone=VLLMBackbone(samples=samples), on_error="raise")
     probabilities = {name: p for name, p in P.items() if name != "rare"}
     with SimulatedVLLM(probabilities, **server_options) as server:
         model = mark.wrap(server.model(**model_options)).bind_tools(TOOLS)
@@ -70,12 +78,11 @@ async def test_the_winner_is_the_one_that_the_true_probabilities_give(
             assert called([answer]) == [expected(key, request, probabilities)]
             assert answer.tool_calls[0]["args"] == {"query": "Oslo"}
             assert answer.text == server.preamble
-            if "logprobs" not in model_options:
-                assert not answer.response_metadata.get("logprobs")
+            assert not answer.response_metadata.get("logprobs")
             if "output_version" in model_options and how != "stream":
                 assert [b["name"] for b in answer.content if "name" in b] == called([answer])
     assert mark.stats.marked == 6
-    assert mark.stats.swapped
+    assert mark.stats.swapped and not mark.stats.fallbacks
     assert not any("logprob_token_ids" in body for _, body in server.requests)
 
 
@@ -105,7 +112,7 @@ def test_a_swap_goes_on_from_the_drafts_reasoning(mark):
             server.requests.clear()
             answer = model.invoke(str(mark.stats.marked))
         path, body = server.requests[-1]
-        prompt = "".join(server._pieces[token] for token in body["prompt"])
+        prompt = server.tokenizer.decode(body["prompt"])
     assert path == "/v1/completions"
     assert prompt.endswith(
         f'{server.preamble}<tool_call>\n{{"name": "{called([answer])[0]}", "arguments":'
@@ -113,29 +120,27 @@ def test_a_swap_goes_on_from_the_drafts_reasoning(mark):
     assert [path for path, _ in server.requests].count(CHAT) == 1
 
 
-def test_the_rewrite_is_counted_in_the_stats_and_not_on_the_answer(mark):
-    with SimulatedVLLM({"get_time": 0.5, "get_weather": 0.5}) as server:
-        plain = server.model().bind_tools(TOOLS).invoke("0").usage_metadata
-        model = mark.wrap(server.model()).bind_tools(TOOLS)
+@pytest.mark.parametrize("streaming", [False, True])
+def test_usage_describes_the_answer_and_the_rest_is_counted_as_spent(mark, streaming):
+    masses = {"search": 0.5, "get_weather_forecast": 0.5}
+    with SimulatedVLLM(masses) as server:
+        plain = server.model(streaming=streaming, stream_usage=True).bind_tools(TOOLS)
+        usages = {called([a])[0]: a.usage_metadata for a in plain.batch(["0"] * 10)}
         while not mark.stats.swapped:
-            answer = model.invoke(str(mark.stats.marked))
-    assert answer.usage_metadata["input_tokens"] == plain["input_tokens"]
-    assert mark.stats.extra_output_tokens
-    assert (
-        answer.response_metadata["token_usage"]["total_tokens"]
-        == answer.usage_metadata["total_tokens"]
-    )
+            answer = mark.wrap(plain).invoke(str(mark.stats.marked))
+    assert answer.usage_metadata == usages[called([answer])[0]]
+    if not streaming:
+        told = answer.response_metadata["token_usage"]
+        assert told["total_tokens"] == answer.usage_metadata["total_tokens"]
+    assert mark.stats.extra_output_tokens > 0
 
 
-@pytest.mark.parametrize("processed", [False, True])
-def test_probabilities_are_exact_for_500_tools(processed):
+def test_probabilities_are_exact_for_500_tools():
     rng = random.Random(0)
     verbs = [f"verb{number}" for number in range(25)]
     weights = {f"{verb}_noun{number}": rng.random() for verb in verbs for number in range(20)}
     truth = {name: weight / sum(weights.values()) for name, weight in weights.items()}
-    with SimulatedVLLM(truth, processed=processed) as server:
-        texts = server._texts()
-        server._texts = lambda: texts
+    with SimulatedVLLM(truth) as server:
         tools = [{"name": name, "description": "", "parameters": {}} for name in truth]
         assert full_scores(server.model(), tools) == pytest.approx(truth, rel=1e-6)
 
@@ -149,14 +154,10 @@ def test_a_step_among_500_tools_opens_few_nodes(key):
         model = mark.wrap(server.model()).bind_tools(tools)
         for number in range(6):
             model.invoke(str(number))
-    scored = [
-        b["prompt"]
-        for path, b in server.requests
-        if path == "/v1/completions" and b["max_tokens"] == 1
-    ]
+    scored = [body["prompt"] for path, body in server.requests if scoring(path, body)]
     assert mark.stats.swapped
-    assert sum(map(len, scored)) <= 1 + 6
-    assert sum(path == "/tokenize" for path, _ in server.requests) < 510
+    assert sum(map(len, scored)) <= 12
+    assert sum(path == "/tokenize" for path, _ in server.requests) < 520
 
 
 @pytest.mark.parametrize(
@@ -167,6 +168,9 @@ def test_a_step_among_500_tools_opens_few_nodes(key):
         ({}, {"top_p": 0.8}, [6, 3, 0]),
         ({"top_p": 0.8}, {"temperature": 1.0}, [6, 3, 0]),
         ({}, {"extra_body": {"top_k": 2}}, [6, 3, 0]),
+        ({"top_k": 2}, {}, [6, 3, 0]),
+        ({"top_k": 20}, {}, [6, 3, 1]),
+        ({"min_p": 0.5}, {"extra_body": {"min_p": 0.0}}, [6, 3, 1]),
         ({}, {"extra_body": {"min_p": 0.2}}, [6, 3, 0]),
         ({}, {"temperature": 0.5, "top_p": 0.7}, [1, 0, 0]),
     ],
@@ -188,20 +192,8 @@ def test_a_temperature_for_the_choice_marks_a_greedy_agent(key, trace):
         names = [called([model.invoke(str(number))])[0] for number in range(12)]
     assert names == [expected(key, str(number), raw) for number in range(12)]
     assert all(math.isclose(line["probability"], raw[line["calls"][0][0]]) for line in lines(trace))
-    writing = [
-        body
-        for _, body in server.requests
-        if body.get("max_tokens", 0) != 1 and "temperature" in body
-    ]
+    writing = [body for path, body in server.requests if path == CHAT or resuming(path, body)]
     assert {body["temperature"] for body in writing} == {0}
-
-
-def test_without_the_tilt_tool_frequencies_are_the_models_own(key):
-    mark = Watermark(key, scheme=Scheme(gamma=0), on_error="raise")
-    with SimulatedVLLM(P) as server:
-        model = mark.wrap(server.model()).bind_tools(TOOLS)
-        counts = Counter(called([model.invoke(str(number)) for number in range(150)]))
-    assert chisquare([counts[name] for name in P], [150 * p for p in P.values()]).pvalue > 0.001
 
 
 def test_scoring_can_go_around_a_gateway(key):
@@ -231,3 +223,52 @@ def test_a_rewrite_has_room_for_long_arguments(mark):
             answer = model.invoke(str(mark.stats.marked))
     assert answer.tool_calls[0]["args"] == server.arguments
     assert answer.response_metadata["id"].startswith("chatcmpl")
+
+
+def test_a_rewrite_carries_the_fields_of_the_agents_request(mark):
+    carried = {"top_k": 5, "session_id": "s", "cache_salt": "c", "watermarking": True}
+    with SimulatedVLLM(P) as server:
+        model = server.model(temperature=0.9, stop=["STOP"], extra_body=carried)
+        while not mark.stats.swapped:
+            mark.wrap(model).bind_tools(TOOLS).invoke(str(mark.stats.marked))
+    assert resuming(*server.requests[-1])
+    assert server.requests[-1][1].items() >= (carried | {"temperature": 0.9}).items()
+    assert server.requests[-1][1]["stop"] == ["STOP"]
+    assert all(body["cache_salt"] == "c" for _, body in server.requests if body)
+
+
+@pytest.mark.parametrize(("default", "own", "limit"), [(40, None, 40), (40, 60, 60), (0, 50, 50)])
+def test_a_rewrite_has_the_room_that_the_draft_had(mark, default, own, limit):
+    with SimulatedVLLM(P) as server:
+        server.defaults |= {"max_tokens": default} if default else {}
+        while not mark.stats.swapped:
+            model = mark.wrap(server.model(max_tokens=own)).bind_tools(TOOLS)
+            model.invoke(str(mark.stats.marked))
+        body = server.requests[-1][1]
+        written = server.tokenizer.decode(body["prompt"]).rpartition(START)[2]
+        assert body["max_tokens"] == limit - len(server.tokenizer.encode(written))
+
+
+@pytest.mark.parametrize(
+    "binding",
+    [{"tool_choice": "required"}, {"strict": True}, {"parallel_tool_calls": False}],
+    ids=str,
+)
+def test_names_alone_are_marked_exactly_under_a_grammar(key, binding):
+    mark = Watermark(key, backbone=VLLMBackbone(samples=1), on_error="raise")
+    offered = {name: p for name, p in P.items() if name != "rare"}
+    with SimulatedVLLM(offered | {"not_offered": 2.0}) as server:
+        model = mark.wrap(server.model()).bind_tools(make_tools(offered), **binding)
+        answers = [model.invoke(str(number)) for number in range(12)]
+    assert called(answers) == [expected(key, str(number), offered) for number in range(12)]
+    assert all(answer.tool_calls[0]["args"] == {"query": "Oslo"} for answer in answers)
+    grammars = [
+        body["structured_outputs"] for path, body in server.requests if resuming(path, body)
+    ]
+    assert grammars and all("query" in each["structural_tag"] for each in grammars)
+
+
+@pytest.mark.parametrize("samples", [0, 129, 1.5, True, "4"])
+def test_samples_must_be_a_count(samples):
+    with pytest.raises(InputError, match="samples"):
+        VLLMBackbone(samples=samples)

@@ -22,16 +22,45 @@ def doctor(key, tmp_path, seqwm):
 
 
 def serving(probabilities=EVEN, **changes):
-    return SimulatedVLLM(probabilities, arguments={"city": "Lisbon"}, **changes)
+    cities = [({"city": f"Lisbon {number}"}, 1.0) for number in range(50)]
+    return SimulatedVLLM(probabilities, **{"arguments": cities} | changes)
+
+
+def following(**changes):
+    server = serving(**changes)
+    server.interfere = server.follow_the_offer
+    return server
 
 
 def test_a_ready_server_passes_every_check(doctor):
-    with serving() as server:
+    with following() as server:
         status, checks = doctor("--base-url", server.url)
     assert status == 0
-    assert list(checks) == ["Key", "Model", "Tool calling", "Probabilities", "Marking"]
+    assert ", ".join(checks) == (
+        "Key, Model, Tool calling, Probabilities, Arguments, Calls needed, Marking"
+    )
     assert all(check.startswith("ok") for check in checks.values())
     assert "2.58 bits" in checks["Probabilities"]
+    # Four different calls hold 2 bits, and 4 × log2(100) bits at 2.3 bits a call take 12 calls.
+    assert 1.5 < float(checks["Arguments"].split()[1]) <= 2
+    assert checks["Calls needed"].split()[2] in ("12", "13")
+    assert "estimate" in checks["Calls needed"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"write": lambda name, arguments: f"CALL {name} {arguments}"}, "unknown_format"),
+        ({"defaults": {"temperature": 1, "top_p": 1, "min_p": 0.2}}, "`min_p`"),
+        ({"processed": True}, "--logprobs-mode"),
+    ],
+)
+def test_a_fallback_is_shown_with_its_cause_and_cost(doctor, changes, reason):
+    with following(**changes) as server:
+        status, checks = doctor("--base-url", server.url)
+    assert status == 0
+    assert checks["Marking"].startswith("warning: The fallback took over")
+    assert reason in checks["Marking"] and "4 times the output tokens" in checks["Marking"]
 
 
 def refusing(refused):
@@ -45,8 +74,6 @@ def refusing(refused):
         ({}, ["--model", "other"], "Server", "'toy'"),
         ({"turns": 0}, [], "Tool calling", "--tool-call-parser"),
         (refusing("/v1/chat/completions"), [], "Tool calling", "--enable-auto-tool-choice"),
-        (refusing("/tokenize"), [], "Probabilities", "tokenize"),
-        ({"write": lambda name, _: f"CALL {name}!"}, [], "Probabilities", "SampledBackbone"),
     ],
 )
 def test_the_first_failure_says_what_to_change(doctor, changes, arguments, check, advice):
@@ -63,11 +90,12 @@ def test_a_server_that_is_down_is_named(doctor):
 
 
 def test_a_greedy_or_sure_model_gets_a_warning(doctor):
-    with serving({"currency": 1.0}) as server:
+    with serving({"currency": 1.0}, arguments={"city": "Lisbon"}) as server:
         status, checks = doctor("--base-url", server.url, "--temperature", "0")
     assert status == 0
     assert "temperature=0.7" in checks["Temperature"]
-    assert checks["Probabilities"].startswith("warning")
+    for name in ("Probabilities", "Arguments", "Calls needed"):
+        assert checks[name].startswith("warning")
 
 
 def test_a_key_that_others_can_read_gets_a_warning(doctor, tmp_path):

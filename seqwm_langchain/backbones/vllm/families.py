@@ -12,6 +12,7 @@ class Family(NamedTuple):
         opening: Matches the text up to the name.
         closings: What can follow the name directly.
         bridge: The text from the name to its arguments, if those are JSON.
+        ending: The text that follows such arguments.
         keywords: Whether a parameter's name follows the first closing, and may share its token.
     """
 
@@ -19,6 +20,7 @@ class Family(NamedTuple):
     opening: re.Pattern[str]
     closings: tuple[str, ...]
     bridge: str | None = None
+    ending: str = ""
     keywords: bool = False
 
 
@@ -28,15 +30,16 @@ def _family(name: str, opening: str, *rest: Any) -> Family:
 
 _JSON_NAME = r'\{\s*(?:"type"\s*:\s*"function"\s*,\s*)?"name"\s*:\s*"'
 _QUOTE = ('",',)
+_ARGUMENTS = '", "arguments":'
 _TO_FUNCTION = r" ?to=functions\."
 
 # Where two match at the same place, the first listed is meant.
 _MARKED = (
-    _family("hermes", rf"<tool_call>\s*{_JSON_NAME}", _QUOTE, '", "arguments":'),
+    _family("hermes", rf"<tool_call>\s*{_JSON_NAME}", _QUOTE, _ARGUMENTS, "}\n</tool_call>"),
     _family("qwen3-coder", r"(?:<tool_call>\s*)?<function=", (">\n", ">")),
     _family("glm", r"<tool_call>\s*(?=\w)", ("\n", "<arg_key>", "</tool_call>")),
-    _family("gemma4", r"<\|tool_call>call:", ("{", "{}"), None, True),
-    _family("mistral-json", rf"\[TOOL_CALLS\]\s*\[\s*{_JSON_NAME}", _QUOTE, '", "arguments":'),
+    _family("gemma4", r"<\|tool_call>call:", ("{", "{}"), None, "", True),
+    _family("mistral-json", rf"\[TOOL_CALLS\]\s*\[\s*{_JSON_NAME}", _QUOTE, _ARGUMENTS, "}"),
     _family("mistral", r"\[TOOL_CALLS\](?=\w)", ("[ARGS]", "[CALL_ID]", '{"'), "[ARGS]"),
     _family(
         "gpt-oss",
@@ -53,11 +56,12 @@ _MARKED = (
 )
 # These have no marker of their own, so they count only at the answer's first bracket.
 _BARE = (
-    _family("llama-json", rf"(?:\[\s*)?{_JSON_NAME}", _QUOTE, '", "parameters":'),
-    _family("pythonic", r"\[\s*(?=[\w.-]+\()", ("(", "()"), None, True),
+    _family("llama-json", rf"(?:\[\s*)?{_JSON_NAME}", _QUOTE, '", "parameters":', "}"),
+    _family("pythonic", r"\[\s*(?=[\w.-]+\()", ("(", "()"), None, "", True),
 )
 _END_OF_REASONING = re.compile(r"</think>|\[/THINK\]|<channel\|>|<\|end\|>")
 _BRACKET = re.compile(r"[\[{]")
+_END_OF_TURN = re.compile(r"[\s\]]*(?:<[^<>]*>\s*)*")
 
 
 class Place(NamedTuple):
@@ -88,19 +92,24 @@ def locate(text: str, name: str) -> Place | None:
     return None
 
 
-def parse_calls(family: Family, name: str, text: str) -> list[tuple[str, dict[str, Any]]]:
-    """Read what a model wrote after `name` and the bridge: its arguments, then any more calls."""
-    further = re.compile(rf"(?:{family.opening.pattern}|{_JSON_NAME})(?P<name>[\w.-]+)[^{{]*")
-    calls: list[tuple[str, dict[str, Any]]] = []
-    position = len(text) - len(text.lstrip())
-    while True:
-        try:
-            arguments, position = json.JSONDecoder(strict=False).raw_decode(text, position)
-        except ValueError:
+def read_calls(family: Family, name: str, text: str) -> list[tuple[str, dict[str, Any]]]:
+    """The calls in the rest of a turn, from the end of `name`. None, unless all of it is sound."""
+    ending = re.compile("".join(rf"\s*{re.escape(part)}" for part in family.ending.split()))
+    further = re.compile(rf"[\s,;]*(?:{family.opening.pattern}|{_JSON_NAME})(?P<name>[\w.-]+)")
+    calls, position = [], 0
+    while (found := read_arguments(text, position)) and (end := ending.match(text, found[1])):
+        calls.append((name, found[0]))
+        if _END_OF_TURN.fullmatch(text, end.end()):
             return calls
-        if not isinstance(arguments, dict):
-            return calls
-        calls.append((name, arguments))
-        if not (match := further.search(text, position)):
-            return calls
+        if not (match := further.match(text, end.end())):
+            break
         name, position = match["name"], match.end()
+    return []
+
+
+def read_arguments(text: str, position: int = 0) -> tuple[dict[str, Any], int] | None:
+    """The next JSON object in `text` and where it ends, if it is whole."""
+    try:
+        return json.JSONDecoder().raw_decode(text, text.index("{", position))
+    except (ValueError, RecursionError):
+        return None

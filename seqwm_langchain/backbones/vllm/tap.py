@@ -1,16 +1,25 @@
 """Listening in on a `ChatOpenAI` request for the tokens, which LangChain drops."""
 
 from bisect import bisect_right
+from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import replace
 from inspect import isawaitable
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
+
+import orjson
 
 from seqwm_langchain.backbones.vllm.families import Family, locate
-from seqwm_langchain.backbones.vllm.sampling import TOP
-from seqwm_langchain.backbones.vllm.server import token_id
+from seqwm_langchain.backbones.vllm.sampling import Node, Sampling
+from seqwm_langchain.backbones.vllm.server import Json, token_id
+from seqwm_langchain.calls import internals
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.core.errors import MarkingError
+
+# They come for every token of every answer, so few are asked for.
+_LISTED = 8
+_MASKED = -9999
+_FIELDS = {"return_token_ids": True, "return_tokens_as_token_ids": True}
 
 
 class Span(NamedTuple):
@@ -21,6 +30,7 @@ class Span(NamedTuple):
         first: The token in which the opening starts.
         lead: The token in which it ends, which may hold the name's start too.
         closing: The token that holds the first character after the name.
+        end: Where the name ends in the draft's text.
     """
 
     family: Family
@@ -28,148 +38,145 @@ class Span(NamedTuple):
     first: int
     lead: int
     closing: int
+    end: int
 
 
 class Tap:
-    """A draft's prompt and tokens. The agent's answer shows no sign of them.
+    """A draft's prompt and tokens, as far as it has been read. The agent sees no sign of them.
 
     Attributes:
         call: The call to make in place of the agent's.
-        prompt: The prompt's tokens, if the server sent them.
-        entries: An OpenAI logprobs entry for each token written so far.
+        prompt: The prompt's tokens.
+        ids: The draft's tokens.
+        pieces: The text of each.
     """
 
-    def __init__(self, call: ModelCall, settings: dict[str, Any]) -> None:
-        self.prompt: list[int] | None = None
-        self.entries: list[dict[str, Any]] = []
-        self._ids: list[int] = []
-        self._span: tuple[tuple[str, int], Span | None] | None = None
-        # An agent that asks for logprobs itself gets them as it asked.
-        self._private = not settings.get("logprobs")
-        extra: dict[str, Any] = {**(settings.get("extra_body") or {}), "return_token_ids": True}
-        asked: dict[str, Any] = {"extra_body": extra}
-        if self._private:
-            asked |= {"logprobs": True, "top_logprobs": TOP}
-            extra["return_tokens_as_token_ids"] = True
-
+    def __init__(self, call: ModelCall) -> None:
+        self.prompt: list[int] = []
+        self.ids: list[int] = []
+        self.pieces: list[str] = []
+        self._entries: list[Json] = []
         # The wrapper applies the output version, once the calls are final.
-        plain = call.model.model_copy(update={"output_version": None, "stream_usage": True})
-        parsers = ("_convert_chunk_to_generation_chunk", "_create_chat_result")
-        hooks = {name: self._listening(getattr(plain, name)) for name in parsers}
+        changes: Json = {"output_version": None}
         for name in ("client", "async_client"):
-            hooks[name] = (client := getattr(plain, name)) and _Unparsed(client)
-        model = plain.model_copy(update=hooks)
-        self.call = replace(call, model=model).but(**asked)
-
-    def ids(self) -> list[int]:
-        """The tokens written so far."""
-        if len(self._ids) == len(self.entries):
-            return self._ids
-        if self._ids or not self._private:
-            raise _incomplete()
-        return [token_id(entry["token"]) for entry in self.entries]
-
-    def top(self, index: int) -> dict[int, float] | None:
-        """The top logprobs at a token, if they are the ones that a request of our own would get."""
-        entry = self.entries[index]
-        if not self._private or not entry.get("top_logprobs"):
-            return None
-        top = {token_id(each["token"]): each["logprob"] for each in entry["top_logprobs"]}
-        # The sampled token is always listed, even if that pushes out a likelier one.
-        return top if len(top) < TOP or entry["logprob"] > min(top.values()) else None
+            changes[name] = (client := getattr(call.model, name)) and _Client(client, self._hear)
+        self.call = replace(call, model=internals.variant(call.model, **changes))
 
     def span(self, name: str) -> Span | None:
         """Where the draft wrote `name` in its first call."""
-        state = name, len(self.entries)
-        if self._span is None or self._span[0] != state:
-            self._span = state, self._find(name)
-        return self._span[1]
-
-    def require_span(self, name: str) -> Span:
-        """`span`, or the reason that there is none."""
-        if span := self.span(name):
-            return span
-        if not self.entries:
-            raise _incomplete()
-        raise MarkingError(
-            "The model writes tool calls in a format that seqwm does not know. "
-            "Pass backbone=SampledBackbone(), which needs none.",
-            "unknown_format",
-        )
-
-    def _find(self, name: str) -> Span | None:
-        pieces = [
-            bytes(entry.get("bytes") or ()).decode(errors="replace") for entry in self.entries
-        ]
-        text = "".join(pieces)
+        if not self.prompt or not self.ids or len(self.ids) != len(self.pieces):
+            raise MarkingError(
+                "The draft came without its tokens: vLLM is too old, or a proxy drops "
+                "`logprobs` or `return_token_ids`.",
+                "bad_logprobs",
+            )
+        text = "".join(self.pieces)
         if not (place := locate(text, name)):
             return None
-        starts = [0, *accumulate(map(len, pieces))]
+        starts = [0, *accumulate(map(len, self.pieces))]
         first, lead, closing = (
             bisect_right(starts, offset) - 1
             for offset in (place.opening, place.start - 1, place.end)
         )
-        return Span(place.family, text[starts[first] : place.start], first, lead, closing)
+        opening = text[starts[first] : place.start]
+        return Span(place.family, opening, first, lead, closing, place.end)
 
-    def _listening(self, convert: Any) -> Any:
-        def listen(answer: Any, *args: Any, **kwargs: Any) -> Any:
-            self.prompt = _field(answer, "prompt_token_ids") or self.prompt
-            for choice in (_field(answer, "choices") or [])[:1]:
-                self._ids += _field(choice, "token_ids") or []
-                if logprobs := _field(choice, "logprobs"):
-                    fields = logprobs if isinstance(logprobs, dict) else logprobs.model_dump()
-                    self.entries += fields.get("content") or []
-                    if self._private:
-                        (choice if isinstance(choice, dict) else vars(choice))["logprobs"] = None
-                        if _says_nothing(answer):  # A call's opening tokens: no chunk is needed.
-                            return None
-            return convert(answer, *args, **kwargs)
+    def node(self, index: int, sampling: Sampling) -> Node:
+        """The distribution that a token was sampled from."""
+        listed = sorted(self._entries[index]["top_logprobs"], key=lambda each: -each["logprob"])
+        # The sampled token is always listed, even if that pushes out a likelier one.
+        top = {token_id(each["token"]): each["logprob"] for each in listed[: _LISTED - 1]}
+        node = Node(top, sampling)
+        node.add(self.ids[index], self._entries[index]["logprob"])
+        return node
 
-        return listen
+    def is_certain(self, index: int, sampling: Sampling) -> bool:
+        """A quick test for a token that had no rival to speak of."""
+        return sampling.temperature <= 1 and -1e-5 < self._entries[index]["logprob"] <= 0
+
+    def under_grammar(self, span: Span) -> bool:
+        """Whether the server masked tokens around the name, which only a grammar does."""
+        entries = self._entries[span.lead : span.closing + 1]
+        listed = [top for entry in entries for top in entry.get("top_logprobs") or ()]
+        return any(top["logprob"] <= _MASKED for top in listed)
+
+    def _hear(self, answer: Json) -> bool:
+        """Take the tokens out of an answer or a chunk. Returns whether anything is left in it."""
+        self.prompt = answer.pop("prompt_token_ids", None) or self.prompt
+        for choice in answer.get("choices") or ():
+            self.ids += choice.pop("token_ids", None) or ()
+            if entries := (choice.pop("logprobs", None) or {}).get("content"):
+                self._entries += entries
+                self.pieces += map(_piece, entries)
+                said = any((choice.get("delta") or {}).values())
+                return bool(said or choice.get("finish_reason") or answer.get("usage"))
+        return True
 
 
-class _Unparsed:
-    """An OpenAI client whose streams yield plain JSON, which `ChatOpenAI` takes as well.
+def _piece(entry: Json) -> str:
+    return bytes(entry.get("bytes") or ()).decode(errors="replace")
 
-    Building the SDK's objects for each token's logprobs would take longer than all else we do.
+
+class _Proxy:
+    """One of the SDK's objects, whose answers pass through `hear` before the SDK parses them.
+
+    Building its objects for each token's logprobs would take longer than all else we do.
     """
 
-    def __init__(self, client: Any) -> None:
-        self._client = client
-
-    def create(self, **payload: Any) -> Any:
-        async def awaited() -> Any:
-            return _unparsed(await answer)
-
-        answer = self._client.create(**payload)
-        return awaited() if isawaitable(answer) else _unparsed(answer)
+    def __init__(self, inner: Any, hear: Callable[[Json], bool]) -> None:
+        self._inner = inner
+        self._hear = hear
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._client, name)
+        return getattr(self._inner, name)
 
 
-def _unparsed(answer: Any) -> Any:
-    if hasattr(answer, "_cast_to"):
-        answer._cast_to = object
-    return answer
+class _Client(_Proxy):
+    @property
+    def with_raw_response(self) -> "_Client":
+        return _Client(self._inner.with_raw_response, self._hear)
+
+    def create(self, **payload: Any) -> Any:
+        async def awaited() -> _Answer:
+            return _Answer(await answer, self._hear)
+
+        asked = _FIELDS | {"logprobs": True, "top_logprobs": _LISTED}
+        payload["extra_body"] = {**(payload.get("extra_body") or {}), **asked}
+        answer = self._inner.create(**payload)
+        return awaited() if isawaitable(answer) else _Answer(answer, self._hear)
 
 
-def _says_nothing(answer: Any) -> bool:
-    if not isinstance(answer, dict) or answer.get("usage"):
-        return False
-    choice = answer["choices"][0]
-    return "delta" in choice and not (
-        choice.get("finish_reason") or any((choice["delta"] or {}).values())
-    )
+class _Answer(_Proxy):
+    """A raw response, or a stream."""
 
+    def parse(self) -> Any:
+        from openai.types.chat import ChatCompletion
 
-def _field(holder: Any, name: str) -> Any:
-    return holder.get(name) if isinstance(holder, dict) else getattr(holder, name, None)
+        if "event-stream" in self._inner.headers.get("content-type", ""):
+            return _Answer(self._inner.parse(), self._hear)
+        try:
+            answer = orjson.loads(self._inner.content)
+            self._hear(answer)
+        except (ValueError, AttributeError, LookupError, TypeError):
+            return self._inner.parse()
+        return ChatCompletion.model_construct(**answer)
 
+    def __iter__(self) -> Iterator[Json]:
+        return filter(self._hear, internals.as_json(self._inner))
 
-def _incomplete() -> MarkingError:
-    return MarkingError(
-        "The draft came without a logprob for each of its tokens. "
-        "Check that no proxy drops `logprobs` or `return_token_ids`, and run `seqwm doctor`.",
-        "bad_logprobs",
-    )
+    async def __aiter__(self) -> AsyncIterator[Json]:
+        async for chunk in internals.as_json(self._inner):
+            if self._hear(chunk):
+                yield chunk
+
+    def __enter__(self) -> Self:
+        return self
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._inner.close()
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._inner.close()

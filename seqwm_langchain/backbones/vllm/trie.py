@@ -4,9 +4,14 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from seqwm_langchain.backbones.vllm.sampling import Node
+from seqwm_langchain.backbones.vllm.request import Request
+from seqwm_langchain.backbones.vllm.sampling import Node, Sampling
+from seqwm_langchain.backbones.vllm.server import Server
+from seqwm_langchain.backbones.vllm.tap import Span, Tap
+from seqwm_langchain.calls.plan import Plan, together
 
 Path = tuple[int, ...]
+_PLACEHOLDER = "x"
 
 
 class Masses(NamedTuple):
@@ -79,3 +84,63 @@ class Trie:
                 return mass * node.omitted, (prefix, tokens[0])
             mass *= sum(found)
         return mass, None
+
+
+class NameTree:
+    """A `Trie` that stands at a draft's name, and has the server open its nodes."""
+
+    def __init__(
+        self, request: Request, server: Server, tap: Tap, span: Span, sampling: Sampling
+    ) -> None:
+        self._request, self._server = request, server
+        self._tap, self._span, self._sampling = tap, span, sampling
+        self._trie = Trie({}, ())
+        self._context: list[int] = []
+
+    def plant(self, name: str | None) -> Plan[bool]:
+        """Build the trie. Returns whether the draft spelt `name` as usual, and if so uses it."""
+        span, ids, offered = self._span, self._tap.ids, self._request.call.offered
+        # An opening can share a token with a name, so whole strings are tokenized and then cut.
+        spelt = yield from self._server.tokenize([span.opening + tool for tool in ("", *offered)])
+        alike = [len(set(column)) == 1 for column in zip(*spelt, strict=False)]
+        shared = [*alike, False].index(False)
+        paths = {tool: tokens[shared:] for tool, tokens in zip(offered, spelt[1:], strict=True)}
+        self._trie = Trie(paths, (yield from self._ends()))
+
+        own = paths.get(name or "", ())
+        root = span.closing - len(own)
+        usual = own and tuple(ids[root : span.closing]) == own
+        if not usual or ids[span.closing] not in self._trie.ends:
+            self._context = [*self._tap.prompt, *ids[: span.first], *spelt[0][:shared]]
+            return False
+        self._context = self._tap.prompt + ids[:root]
+        for depth in range(len(own) + 1):
+            self._trie.nodes[own[:depth]] = self._tap.node(root + depth, self._sampling)
+        return True
+
+    def masses(self) -> Masses:
+        """What the opened nodes say of every tool."""
+        return self._trie.masses()
+
+    def open(self, names: Iterable[str], *, eager: bool) -> Plan[None]:
+        """Learn more of `names`, in one round of requests."""
+        nodes, peek = self._trie.nodes, self._server.peek
+        paths, tokens = self._trie.wanted(names, eager=eager)
+        # A raw logprob is reported before any mask, so allowing one token asks for that token's.
+        plans = [peek([[*self._context, *p]], allowed_token_ids=[token]) for p, token in tokens]
+        plans += [peek([[*self._context, *path] for path in paths])] if paths else []
+        answers = [each[0] for answer in (yield from together(plans)) for each in answer]
+        for (path, token), answer in zip(tokens, answers, strict=False):
+            nodes[path].add(token, answer.logprob)
+        for path, answer in zip(paths, answers[len(tokens) :], strict=True):
+            nodes[path] = Node(answer.top, self._sampling)
+
+    def _ends(self) -> Plan[Path]:
+        """The tokens that can end a name."""
+        family, stem = self._span.family, self._span.opening + _PLACEHOLDER
+        schemas = [each.get("parameters") or {} for each in self._request.functions.values()]
+        keywords = sorted({name for schema in schemas for name in schema.get("properties") or ()})
+        texts = [*family.closings, *(family.closings[0] + k for k in keywords if family.keywords)]
+        base, *spelt = yield from self._server.tokenize([stem + text for text in ("", *texts)])
+        ends = [each[len(base) :][:1] for each in spelt if each[: len(base)] == base]
+        return tuple(dict.fromkeys(token for end in ends for token in end))

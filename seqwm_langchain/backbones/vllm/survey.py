@@ -1,0 +1,182 @@
+"""Finding out what a server is, and what it does to a request that leaves settings open.
+
+vLLM takes defaults from the model's generation config, and tells only some of them. The others show
+in what it samples, beside the raw logprobs.
+"""
+
+import math
+import time
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from langchain_core.messages import AIMessage
+from langchain_core.outputs import ChatResult
+
+from seqwm_langchain.backbones.vllm.families import Family
+from seqwm_langchain.backbones.vllm.request import NEUTRAL
+from seqwm_langchain.backbones.vllm.sampling import Node, Sampling
+from seqwm_langchain.backbones.vllm.server import TOP, Json, Link, Server, Token
+from seqwm_langchain.calls.faults import as_fault, status_of
+from seqwm_langchain.calls.plan import Plan, sleep, together
+from seqwm_langchain.calls.reply import message_of
+from seqwm_langchain.core.errors import MarkingError
+
+_LIFETIME = 600.0
+_NAP = 0.02
+_HOT = {"temperature": 2.0, "top_p": 1.0, "n": 32, "seed": 0, **NEUTRAL}
+_REPETITIVE = [f"It is a, and the\n{word}" for word in ("So", "He", "But", "I")]
+_PASSING = (408, 409, 425, 429)
+
+
+class Defaults(NamedTuple):
+    """What a server applies where a request says nothing.
+
+    Attributes:
+        settings: Its sampling settings and penalties. `None` stands for an unknown value.
+        length: Its limit on new tokens.
+        longest: Its limit on new tokens whatever the request says.
+        context: The most tokens in a prompt and its answer.
+    """
+
+    settings: Json
+    length: int
+    longest: int
+    context: int
+
+
+@dataclass
+class Knowledge:
+    """What has been learnt of a server. It expires, because a server can be started anew.
+
+    Attributes:
+        is_vllm: `None` until its list of models or one of its answers has told.
+        obstacle: Why no step on it can be scored.
+        family: How the model writes a call.
+        adds_grammar: Whether it holds the model to a grammar unasked.
+        writes_long_calls: Whether a call has been too long to sample again, such as a whole file.
+    """
+
+    link: Link = field(default_factory=Link)
+    is_vllm: bool | None = None
+    obstacle: MarkingError | None = None
+    family: Family | None = None
+    adds_grammar: bool = False
+    writes_long_calls: bool = False
+    _defaults: Defaults | None = None
+    _watermarks: bool | None = None
+    _busy_until: float = 0.0
+    _born: float = field(default_factory=lambda: time.monotonic())
+
+    @property
+    def expired(self) -> bool:
+        """Whether it is time to ask again."""
+        return time.monotonic() > self._born + _LIFETIME
+
+    def identify(self, server: Server) -> Plan[None]:
+        """See whether the server calls itself vLLM. A gateway does not, so silence is no answer."""
+        try:
+            models = (yield from server.request("/models", None))["data"]
+            self.is_vllm = any(each["owned_by"] == "vllm" for each in models) or self.is_vllm
+        except (MarkingError, LookupError, TypeError):
+            pass
+
+    def recognise(self, result: ChatResult) -> None:
+        """Tell from an answer with a tool call whether vLLM stands behind a gateway."""
+        message: AIMessage = message_of(result)
+        metadata = (result.llm_output or {}) | message.response_metadata
+        self.is_vllm = str(metadata.get("system_fingerprint")).startswith("vllm") or any(
+            str(call["id"]).startswith("chatcmpl-tool-") for call in message.tool_calls
+        )
+        self.obstacle = MarkingError("vLLM stands behind a gateway that hides it.", "gateway")
+
+    def defaults(self, server: Server) -> Plan[Defaults]:
+        """The server's defaults. Only a lasting failure to get them is remembered."""
+        # Conversations that start together wait for the first one's probes.
+        while self._defaults is None and time.monotonic() < self._busy_until:
+            yield from sleep(_NAP)
+        if self.obstacle:
+            raise MarkingError(str(self.obstacle), self.obstacle.reason)
+        if self._defaults is None:
+            self._busy_until = time.monotonic() + server.options["timeout"]
+            try:
+                self._defaults = yield from _survey(server)
+            except Exception as error:
+                fault = as_fault(error, "Asking for the server's defaults", "bad_logprobs")
+                self.obstacle = fault if _lasts(fault) else None
+                raise fault from fault.__cause__
+            finally:
+                self._busy_until = 0.0
+        return self._defaults
+
+    def watermarks(self, server: Server) -> Plan[bool]:
+        """Whether vLLM's own token watermark is on, which makes the answers of `n` all alike."""
+        if self._watermarks is None:
+            body = {"messages": [{"role": "user", "content": "Any word?"}], "logprobs": True}
+            body_settings = {"temperature": 2.0, "top_p": 1.0, "top_k": -1, "min_p": 0.0}
+            try:
+                answer = yield from server.request(
+                    "/chat/completions", body | body_settings | {"n": 3, "max_tokens": 6}
+                )
+                paths = [choice["logprobs"]["content"] for choice in answer["choices"]]
+                alike = len({tuple(each["token"] for each in path) for path in paths}) == 1
+                self._watermarks = alike and sum(each["logprob"] for each in paths[1]) < -3
+            except MarkingError as fault:
+                self._watermarks = False if _lasts(fault) else None
+            except (LookupError, TypeError):
+                self._watermarks = False
+        return bool(self._watermarks)
+
+
+def _lasts(fault: MarkingError) -> bool:
+    status = status_of(fault) or 0
+    return fault.reason == "bad_logprobs" or (400 <= status < 500 and status not in _PASSING)
+
+
+def _survey(server: Server) -> Plan[Defaults]:
+    # It goes alone, so that a gateway or a dead server is sent one request.
+    context = (yield from server.at_root("/tokenize", {"prompt": "Hello"}))["max_model_len"]
+    probes: list[Plan[Any]] = [
+        _told(server, context),
+        server.peek(["Hello"], allowed_token_ids=[100]),
+        server.peek(["The man had a"], **_HOT, min_p=0.0),
+        server.peek(["Hello"], **_HOT, top_k=-1),
+        server.peek(_REPETITIVE, max_tokens=6, presence_penalty=0, frequency_penalty=0),
+    ]
+    told, [[masked]], by_rank, by_ratio, greedy = yield from together(probes)
+    if masked.logprob > -1e-6:
+        message = "The server was started with a --logprobs-mode other than raw_logprobs."
+        raise MarkingError(message, "bad_logprobs")
+    rank, ratio = _cut(by_rank), _cut(by_ratio)
+    strays = any(each.logprob < max(each.top.values()) for path in greedy for each in path)
+    shown = {
+        "top_k": rank[0] if rank and rank[0] <= TOP else 0,
+        "min_p": None if ratio and ratio[1] > 0.01 else 0.0,
+        "repetition_penalty": None if strays else 1,
+    }
+    return Defaults(told.settings | shown, told.length, told.longest, context)
+
+
+def _told(server: Server, context: int) -> Plan[Defaults]:
+    """The defaults that the Responses API repeats in its answer."""
+    body = {"input": "Hello", "store": False, "stop": [" ", "\n", "e", "."]}
+    answer = yield from server.request("/responses", body)
+    settings = {name: answer[name] for name in ("temperature", "top_p")}
+    settings |= {name: answer.get(name) or 0 for name in ("presence_penalty", "frequency_penalty")}
+    length, longest = answer["max_output_tokens"], context
+    if length + answer["usage"]["input_tokens"] >= context:
+        length = context
+    else:
+        answer = yield from server.request("/responses", body | {"max_output_tokens": length + 1})
+        longest = length if answer["max_output_tokens"] == length else context
+    return Defaults(settings, length, longest, context)
+
+
+def _cut(samples: list[list[Token]]) -> tuple[int, float] | None:
+    """The rank and relative weight of the rarest sample, if rarer ones should have come up too."""
+    rarest = min((path[0] for path in samples), key=lambda each: each.logprob)
+    masses = Node(rarest.top, Sampling(_HOT["temperature"])).masses
+    above = [masses[token] for token, logprob in rarest.top.items() if logprob >= rarest.logprob]
+    if sum(above) > 0.8:
+        return None
+    ratio = math.exp((rarest.logprob - max(rarest.top.values())) / _HOT["temperature"])
+    return len(above) + (rarest.id not in rarest.top), ratio
