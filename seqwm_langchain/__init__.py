@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from seqwm_langchain.core.key import Key
     from seqwm_langchain.core.scheme import Scheme
     from seqwm_langchain.detection.result import Result
-    from seqwm_langchain.logs.project import project_runs
+    from seqwm_langchain.logs.sources.langsmith_project import project_runs
     from seqwm_langchain.verification.monitor import Monitor
     from seqwm_langchain.verification.verify import verify
 
@@ -35,7 +35,7 @@ _HOMES = {
     "Watermark": "agents.watermark",
     "WatermarkCallbackHandler": "agents.callback",
     "WatermarkMiddleware": "agents.middleware",
-    "project_runs": "logs.project",
+    "project_runs": "logs.sources.langsmith_project",
     "verify": "verification.verify",
 }
 

@@ -43,6 +43,7 @@ class LangSmithServer:
         operations: Each `post` and `patch`, in order of arrival.
         runs: The runs by id, with their operations merged.
         queries: The body of each query.
+        refusals: How many of the next queries get a 429.
     """
 
     def __init__(self, page_size=100):
@@ -51,6 +52,7 @@ class LangSmithServer:
         self.operations = []
         self.runs = {}
         self.queries = []
+        self.refusals = 0
         self._clients = []
         self._lock = threading.Lock()
 
@@ -103,10 +105,13 @@ class LangSmithServer:
             return 202, {}
 
     def _projects(self, name):
-        if not any(run.get("session_name") == name for run in self.runs.values()):
+        starts = [
+            run["start_time"] for run in self.runs.values() if run.get("session_name") == name
+        ]
+        if not starts:
             return []
         ids = {"id": _project_id(name), "tenant_id": _project_id("")}
-        return [{"name": name, "reference_dataset_id": None, **ids}]
+        return [{"name": name, "reference_dataset_id": None, "start_time": min(starts), **ids}]
 
     def _query(self, query):
         self.queries.append(query)
@@ -115,6 +120,11 @@ class LangSmithServer:
         now = datetime.now(UTC)
         since = _time(query.get("min_start_time") or (now - timedelta(days=1)).isoformat())
         until = _time(query.get("max_start_time") or now.isoformat())
+        if until - since > timedelta(days=401):
+            return 400, {"detail": "time_range duration exceeds maximum of 401 days"}
+        if self.refusals:
+            self.refusals -= 1
+            return 429, {"detail": "Rate limit exceeded."}
         runs = [
             run
             for run in self.runs.values()

@@ -1,8 +1,15 @@
 """`seqwm inspect`."""
 
 from functools import partial
+from typing import TYPE_CHECKING
 
 from seqwm_langchain.cli import flags
+
+if TYPE_CHECKING:
+    from seqwm_langchain.detection.tally import Tally
+    from seqwm_langchain.logs.log import Log
+
+_CALLS_A_ROW = 8
 
 
 def inspect(
@@ -14,8 +21,8 @@ def inspect(
     as_json: flags.Json = False,
     verbose: flags.Verbose = False,
 ) -> int:
-    """Show what a log holds, and what was skipped and why."""
-    from seqwm_langchain.cli import summary, terminal, values
+    """Show what a log holds, and what was skipped or not read, and why."""
+    from seqwm_langchain.cli import terminal, values
     from seqwm_langchain.detection.tally import Tally
     from seqwm_langchain.logs.read import read
 
@@ -26,7 +33,7 @@ def inspect(
     for warning in log.warnings:
         terminal.notify("warning", warning)
     if not as_json:
-        summary.print_log(log, tally)
+        _print_log(log, tally)
         return 0
     terminal.print_json(
         {
@@ -37,7 +44,51 @@ def inspect(
             "with_arguments": tally.with_arguments,
             "with_probability": tally.with_probability,
             "unmarked": tally.unmarked,
+            "unread": log.unread,
             "warnings": log.warnings,
         }
     )
     return 0
+
+
+def _print_log(log: "Log", tally: "Tally") -> None:
+    """The inputs, what was skipped in them, and the streams."""
+    from rich.text import Text
+
+    from seqwm_langchain.cli import wording
+    from seqwm_langchain.cli.summary import ROWS, print_facts, print_rest, print_table
+    from seqwm_langchain.cli.terminal import safe, shortened, stdout
+    from seqwm_langchain.cli.values import format_scheme
+    from seqwm_langchain.cli.wording import count
+
+    def first_calls(names: list[str]) -> str:
+        shown = [shortened(name, 60) for name in names[:_CALLS_A_ROW]]
+        return ", ".join(shown + ["..."] * (len(names) > _CALLS_A_ROW))
+
+    totals = f"{count(tally.calls, 'call')} in {count(tally.streams, 'stream')}"
+    stdout.print(f"{totals}, from {count(len(log.inputs), 'input')}.", style="bold")
+    recorded = {turn.scheme for stream in log.streams for turn in stream.turns if turn.scheme}
+    evidence = (
+        f"{count(tally.schemes.total(), 'turn')}: {tally.with_arguments:,} with arguments, "
+        f"{tally.with_probability:,} with a probability"
+    )
+    print_facts(
+        [
+            ("Can be scored", evidence),
+            ("Not read", wording.by_reason(log.unread)),
+            ("Unmarked", wording.by_reason(tally.unmarked)),
+            ("Scheme", "; ".join(sorted(map(format_scheme, recorded))) or "not recorded"),
+        ]
+    )
+    stdout.print()
+    for each in log.inputs[:ROWS]:
+        holds = Text(safe(f"  {each.kind}, {count(each.records, 'record')}"), "dim")
+        stdout.print(Text(safe(each.name)) + holds, soft_wrap=True)
+        if each.skipped:
+            stdout.print(safe(f"  skipped {wording.by_reason(each.skipped)}"), soft_wrap=True)
+    print_rest(len(log.inputs))
+    streams = (
+        (shortened(stream.id, 36), f"{len(stream.names):,}", first_calls(stream.names))
+        for stream in log.streams
+    )
+    print_table(("Stream", "Calls", "Tools"), streams, len(log.streams))

@@ -1,4 +1,4 @@
-"""A result, or what a log holds, as text in the terminal."""
+"""A result as text in the terminal."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -10,11 +10,8 @@ from seqwm_langchain.cli.terminal import format_p, safe, shortened, stdout, verd
 from seqwm_langchain.cli.values import format_scheme
 from seqwm_langchain.cli.wording import count
 from seqwm_langchain.detection.result import Match, Result
-from seqwm_langchain.detection.tally import Tally
-from seqwm_langchain.logs.log import Log
 
-_ROWS = 20
-_CALLS_A_ROW = 8
+ROWS = 20
 
 
 def print_result(result: Result) -> None:
@@ -24,45 +21,18 @@ def print_result(result: Result) -> None:
     if result.verdict == "not_detected":
         stdout.print(wording.power(result), soft_wrap=True)
     if result.reason:
-        more = count(result.calls_needed or 0, "more call")
-        stdout.print(f"{safe(result.reason)}\nIt takes about {more} like these.", soft_wrap=True)
+        stdout.print(safe(result.reason), soft_wrap=True)
+    if result.calls_needed:
+        stdout.print(
+            f"It takes about {count(result.calls_needed, 'more call')} like these.", soft_wrap=True
+        )
     if result.hint:
         stdout.print(result.hint, soft_wrap=True)
-    _print_facts(_figures(result))
+    print_facts(_figures(result))
     if len(result.matches) > 1:
         _print_matches("Source", result.matches)
     if result.marked_streams:
         _print_matches("Marked stream", result.marked_streams)
-
-
-def print_log(log: Log, tally: Tally) -> None:
-    """The inputs, what was skipped in them, and the streams."""
-    totals = f"{count(tally.calls, 'call')} in {count(tally.streams, 'stream')}"
-    stdout.print(f"{totals}, from {count(len(log.inputs), 'input')}.", style="bold")
-    recorded = {turn.scheme for stream in log.streams for turn in stream.turns if turn.scheme}
-    evidence = (
-        f"{count(tally.schemes.total(), 'turn')}: {tally.with_arguments:,} with arguments, "
-        f"{tally.with_probability:,} with a probability"
-    )
-    _print_facts(
-        [
-            ("Can be scored", evidence),
-            ("Unmarked", wording.by_reason(tally.unmarked)),
-            ("Scheme", "; ".join(sorted(map(format_scheme, recorded))) or "not recorded"),
-        ]
-    )
-    stdout.print()
-    for each in log.inputs[:_ROWS]:
-        holds = Text(safe(f"  {each.kind}, {count(each.records, 'record')}"), "dim")
-        stdout.print(Text(safe(each.name)) + holds, soft_wrap=True)
-        if each.skipped:
-            stdout.print(safe(f"  skipped {wording.by_reason(each.skipped)}"), soft_wrap=True)
-    _print_rest(len(log.inputs))
-    streams = (
-        (shortened(stream.id, 36), f"{len(stream.names):,}", _first_calls(stream.names))
-        for stream in log.streams
-    )
-    _print_table(("Stream", "Calls", "Tools"), streams, len(log.streams))
 
 
 def _figures(result: Result) -> Iterator[tuple[str, str]]:
@@ -86,12 +56,8 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
     yield "Key", f"{result.fingerprint}{best}"
 
 
-def _first_calls(names: list[str]) -> str:
-    shown = [shortened(name, 60) for name in names[:_CALLS_A_ROW]]
-    return ", ".join(shown + ["..."] * (len(names) > _CALLS_A_ROW))
-
-
-def _print_facts(facts: Iterable[tuple[str, str]]) -> None:
+def print_facts(facts: Iterable[tuple[str, str]]) -> None:
+    """Names beside their values, where there is one."""
     table = Table(box=None, show_header=False, pad_edge=False)
     table.add_column(style="dim", no_wrap=True)
     table.add_column(overflow="fold")
@@ -103,19 +69,21 @@ def _print_facts(facts: Iterable[tuple[str, str]]) -> None:
 
 def _print_matches(title: str, matches: Sequence[Match]) -> None:
     rows = ((shortened(match.name), format_p(match.p_value)) for match in matches)
-    _print_table((title, "p-value"), rows, len(matches))
+    print_table((title, "p-value"), rows, len(matches))
 
 
-def _print_table(titles: Sequence[str], rows: Iterable[Sequence[str]], total: int) -> None:
+def print_table(titles: Sequence[str], rows: Iterable[Sequence[str]], total: int) -> None:
+    """The first rows of a table that has `total` of them."""
     table = Table(box=None, pad_edge=False, header_style="dim")
     for title in titles:
         table.add_column(title, justify="right" if title == "Calls" else "left", overflow="fold")
-    for _, row in zip(range(_ROWS), rows, strict=False):
+    for _, row in zip(range(ROWS), rows, strict=False):
         table.add_row(*(Text(safe(cell)) for cell in row))
     stdout.print("", table)
-    _print_rest(total)
+    print_rest(total)
 
 
-def _print_rest(total: int) -> None:
-    if total > _ROWS:
-        stdout.print(f"... and {total - _ROWS:,} more. --json lists them all.", style="dim")
+def print_rest(total: int) -> None:
+    """How many of `total` rows were not shown."""
+    if total > ROWS:
+        stdout.print(f"... and {total - ROWS:,} more. --json lists them all.", style="dim")

@@ -8,10 +8,11 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+from seqwm_langchain.core.encoding import encoding_of
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
-from seqwm_langchain.logs.project import project_runs
+from seqwm_langchain.logs.sources.langsmith_project import project_runs
 
 _PRESETS = {"default": Scheme(), "names": Scheme.names(), "paper": Scheme.paper()}
 _SECONDS = {"m": 60, "h": 3600, "d": 86_400, "w": 604_800}
@@ -98,12 +99,7 @@ def tools(file: Path) -> list[dict[str, Any]]:
 def _text(file: Path) -> str:
     try:
         data = file.read_bytes()
-        encoding = "utf-8"
-        if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-            encoding = "utf-16"
-        elif 0 in data:  # UTF-16 without its mark, whose labels would silently match nobody.
-            encoding = "utf-16-le" if data.index(0) % 2 else "utf-16-be"
-        text = data.decode(encoding)
+        text = data.decode(encoding_of(data))
     except OSError as error:
         raise InputError(f"Cannot read {file}: {error.strerror}. Check the path.") from None
     except UnicodeError:

@@ -62,8 +62,9 @@ def verify(
     Exits with 0 for detected, 1 for not detected, 2 for an error and 3 for inconclusive.
     """
     from seqwm_langchain.cli import summary, terminal, values
+    from seqwm_langchain.logs.log import Log
     from seqwm_langchain.verification import options
-    from seqwm_langchain.verification.verify import examine
+    from seqwm_langchain.verification.verify import verify as verify_log
 
     # 1. Refuse bad options before any long work.
     if not rescore and (model or base_url or tools or temperature is not None):
@@ -85,8 +86,9 @@ def verify(
         scorer = load_model(model, base_url, temperature=temperature)
 
     # 2. Verify, and print the verdict before anything else can fail.
+    logs: list[Log] = []
     with terminal.progress() as on_progress:
-        result, log = examine(
+        result = verify_log(
             source,
             keys,
             scheme=override,
@@ -97,7 +99,7 @@ def verify(
             rescore=scorer,
             tools=definitions,
             skip_damaged=skip_damaged,
-            keep_streams=report is not None,
+            on_log=logs.append if report else None,
             on_progress=on_progress,
         )
     for warning in result.warnings:
@@ -132,6 +134,6 @@ def verify(
         }
         check = page.Check(paths or [], settings, keys, best, override)
         with terminal.progress() as on_progress:
-            page.write(report, page.render(result, log, check, on_progress))
+            page.write(report, page.render(result, logs[0], check, on_progress))
         terminal.stderr.print(f"Wrote the report to {terminal.safe(report)}", soft_wrap=True)
     return STATUSES[result.verdict]

@@ -10,6 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Self
 
+from seqwm_langchain.core.encoding import encoding_of
 from seqwm_langchain.core.errors import InputError
 
 _SIZE = 32
@@ -58,8 +59,7 @@ class Key:
         except OSError as error:
             message = f"Cannot read the key file {path}: {error.strerror}. {_ADVICE}"
             raise InputError(message) from None
-        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        return cls(_parse(data.decode(encoding, "replace"), str(path)))
+        return cls(_parse(data.decode(encoding_of(data), "replace"), str(path)))
 
     @classmethod
     def from_env(cls, name: str = "SEQWM_KEY") -> Self:

@@ -1,1 +1,1 @@
-"""The trace writer, and the readers that turn logs into streams."""
+"""Reading logs: `sources` give records, `formats` make turns of them, and `streams` joins those."""

@@ -27,8 +27,13 @@ class Input:
 
 @dataclass
 class Log:
-    """Everything read from one or more inputs."""
+    """Everything read from one or more inputs.
+
+    Attributes:
+        unread: The calls and model turns that are in no stream, by reason.
+    """
 
     streams: list[Stream] = field(default_factory=list)
     inputs: list[Input] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    unread: Counter[str] = field(default_factory=Counter)

@@ -1,17 +1,20 @@
-"""Reading any log: scan its parts, then assemble the findings into streams."""
+"""Reading any log: its sources give records, formats make turns of them, and those are joined."""
 
-from collections import defaultdict
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from seqwm_langchain.core.errors import InputError
-from seqwm_langchain.logs import links
-from seqwm_langchain.logs.account import Account
-from seqwm_langchain.logs.findings import Findings
+from seqwm_langchain.logs.extract import Extract
+from seqwm_langchain.logs.formats import scanner
+from seqwm_langchain.logs.input_report import InputReport
 from seqwm_langchain.logs.log import Log
-from seqwm_langchain.logs.records import Scanner
-from seqwm_langchain.logs.sources import OnBytes, Sources
-from seqwm_langchain.logs.weave import Weaver
+from seqwm_langchain.logs.problems import PROVIDER_CALLS, by_reason
+from seqwm_langchain.logs.records import Parsed, Part
+from seqwm_langchain.logs.sources.inputs import OnBytes, Sources
+from seqwm_langchain.logs.streams import assembly
+from seqwm_langchain.logs.streams.join import Joiner
 from seqwm_langchain.logs.workers import Workers
 
 
@@ -37,11 +40,13 @@ class Scan:
     def assembled(self) -> Log:
         """The log with all its streams, in order of time."""
         timed = [
-            pair for each in self.buckets.values() for pair in links.assemble(links.unpack(each))
+            pair
+            for each in self.buckets.values()
+            for pair in assembly.assemble(assembly.unpack(each))
         ]
         timed.sort(key=lambda pair: (pair[0], pair[1].id))
         streams = [stream for _, stream in timed] + self.log.streams
-        return Log(streams, self.log.inputs, self.log.warnings)
+        return replace(self.log, streams=streams)
 
 
 def read(
@@ -58,7 +63,7 @@ def read(
             or a list of those; LangSmith runs; actions or tool names; streams; or a `Log`.
         skip_damaged: Skip unreadable records with a warning, instead of raising.
         prompts: Keep what the model saw before each turn, for rescoring.
-        on_bytes: Called with the bytes read so far, and their total if it is known.
+        on_bytes: Called with the bytes or the objects read so far, and their total if it is known.
 
     Raises:
         InputError: An input is damaged or no log, or there is no tool call at all.
@@ -84,51 +89,64 @@ def scan(
     hashes: bool = True,
     on_bytes: OnBytes | None = None,
 ) -> Scan:
-    """The first stage of `read`. The result does not depend on where `workers` run."""
+    """`read`, up to the assembly. The result does not depend on where `workers` run."""
     if isinstance(source, Log):
-        log = Log(list(source.streams), list(source.inputs), list(source.warnings))
+        log = Log(list(source.streams), list(source.inputs), list(source.warnings), source.unread)
         has_calls = any(stream.turns for stream in log.streams)
         return Scan(log, no_calls=None if has_calls else "This log holds no tool calls.")
-    result, weaver, accounts = Scan(Log()), Weaver(), []
+    result, joiner, reports = Scan(Log()), Joiner(), []
+    log = result.log
 
-    def take(account: Account, found: Findings) -> None:
-        account.add(found)
-        weaver.add(found, account.input.name)
-        for bucket, packed in found.packed.items():
+    def job(part: Part | None) -> Any:
+        if isinstance(part, Parsed):
+            return scanner.scan(part, prompts)
+        return part and partial(scanner.scan, part, prompts)
+
+    def take(report: InputReport, extract: Extract) -> None:
+        report.add(extract)
+        joiner.add(extract, report.input.name)
+        for bucket, packed in extract.packed.items():
             result.buckets[bucket].append(packed)
-        for stream in found.streams:
-            stream.id = stream.id or weaver.next_name(account.input.name)
-        result.log.streams += found.streams
+        for stream in extract.streams:
+            stream.id = stream.id or joiner.next_name(report.input.name)
+        log.streams += extract.streams
 
-    # 1. Scan the parts, anywhere, and take their findings in order.
-    for account, found in workers.run(
-        Sources(workers, skip_damaged, prompts, hashes, on_bytes).parts(source)
-    ):
-        if found:
-            take(account, found)
+    # 1. Read the parts, anywhere, and take their extracts in order.
+    parts = Sources(workers, skip_damaged, hashes, on_bytes).parts(source)
+    for report, extract in workers.run((report, job(part)) for report, part in parts):
+        if extract:
+            take(report, extract)
             continue
-        if account.loose:
-            scanner = Scanner(prompts)
-            scanner.found.loose, account.loose = account.loose, []
-            scanner.end_list()
-            take(account, scanner.finish())
-        result.log.warnings += account.close()
-        result.log.inputs.append(account.input)
-        accounts.append(account)
+        if report.loose:
+            loose, report.loose = report.loose, []
+            take(report, scanner.close_lists(loose, prompts))
+        log.warnings += report.close()
+        log.inputs.append(report.input)
+        reports.append(report)
 
-    # 2. Join runs and transcripts, which may span parts and files.
-    for bucket, packed in links.pack(weaver.links()).items():
+    # 2. Join spans and transcripts, which may span parts and files.
+    for bucket, packed in assembly.pack(joiner.turns()).items():
         result.buckets[bucket].append(packed)
-    result.log.streams += weaver.tool_streams()
-    result.log.warnings += weaver.warnings
+    log.streams += joiner.streams
+    log.warnings += joiner.warnings
 
-    # 3. Say which inputs gave nothing.
-    idle = [account for account in accounts if not account.with_calls and not account.foreign]
-    if not result.buckets and not result.log.streams:
-        others = f"None of the {len(accounts):,} inputs holds a tool call. " * (len(accounts) > 1)
-        first = (idle or accounts)[0].without_calls() if accounts else "No file matches the path."
-        result.no_calls = others + first
+    # 3. Say what was not read, and which inputs gave nothing.
+    log.unread = +joiner.unread
+    if provider_calls := log.unread.pop(PROVIDER_CALLS, 0):
+        log.warnings.append(f"Left out {PROVIDER_CALLS} ({provider_calls:,}), which carry no mark.")
+    if log.unread:
+        log.warnings.append(f"Could not read {by_reason(log.unread)}.")
+    idle = [report for report in reports if not report.with_calls and not report.foreign]
+    if not result.buckets and not log.streams:
+        result.no_calls = _why_no_calls(idle or reports, len(reports), log.unread)
     elif idle:
         more = f" and {len(idle) - 1:,} more of the inputs" if len(idle) > 1 else ""
-        result.log.warnings.append(f"There are no tool calls in {idle[0].input.name}{more}.")
+        log.warnings.append(f"There are no tool calls in {idle[0].input.name}{more}.")
     return result
+
+
+def _why_no_calls(idle: list[InputReport], inputs: int, unread: Counter[str]) -> str:
+    if not idle:
+        return "No file matches the path."
+    others = f"None of the {inputs:,} inputs holds a tool call. " if inputs > 1 else ""
+    return others + idle[0].without_calls(unread)

@@ -12,9 +12,9 @@ from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.detection.bets import Bets
 from seqwm_langchain.detection.tally import Tally
-from seqwm_langchain.logs import links
-from seqwm_langchain.logs.findings import Link
+from seqwm_langchain.logs.extract import PlacedTurn
 from seqwm_langchain.logs.read import scan
+from seqwm_langchain.logs.streams import assembly
 from seqwm_langchain.logs.workers import Workers
 from seqwm_langchain.verification import options
 
@@ -44,7 +44,7 @@ class Monitor:
         self._scheme = scheme
         self._lock = threading.Lock()
         self._turns: set[int] = set()
-        self._recent: OrderedDict[str, Link] = OrderedDict()
+        self._recent: OrderedDict[str, PlacedTurn] = OrderedDict()
         self._calls = 0
 
     def update(self, source: Any) -> Self:
@@ -54,10 +54,12 @@ class Monitor:
         """
         with Workers() as workers:
             scanned = scan(source, workers, hashes=False)
-        fresh = [link for bucket in scanned.buckets.values() for link in links.unpack(bucket)]
+        fresh = [
+            placed for bucket in scanned.buckets.values() for placed in assembly.unpack(bucket)
+        ]
         turns = dict(_turns(fresh, scanned.log.streams))
         with self._lock:
-            joined = (stream for _, stream in links.assemble(self._with_ancestors(fresh)))
+            joined = (stream for _, stream in assembly.assemble(self._with_ancestors(fresh)))
             tally = Tally.of(chain(joined, scanned.log.streams), self._scheme)
             self._calls += sum(calls for turn, calls in turns.items() if turn not in self._turns)
             self._turns.update(turns)
@@ -87,27 +89,27 @@ class Monitor:
     def __repr__(self) -> str:
         return f"Monitor(detected={self.detected}, p_value={self.p_value:.3g}, calls={self.calls})"
 
-    def _with_ancestors(self, fresh: list[Link]) -> Iterable[Link]:
+    def _with_ancestors(self, fresh: list[PlacedTurn]) -> Iterable[PlacedTurn]:
         """A trace line scores only beside the lines before it, which earlier updates brought."""
-        present, ancestors = {link.turn for link in fresh}, []
-        for link in fresh:
-            parent = link.parent
+        present, ancestors = {placed.turn for placed in fresh}, []
+        for placed in fresh:
+            parent = placed.parent
             for _ in range(_MOST_ANCESTORS):
                 if parent is None or parent in present or parent not in self._recent:
                     break
                 present.add(parent)
                 ancestors.append(self._recent[parent])
                 parent = ancestors[-1].parent
-        self._recent.update((link.turn, link) for link in fresh)
+        self._recent.update((placed.turn, placed) for placed in fresh)
         while len(self._recent) > _REMEMBERED_TURNS:
             self._recent.popitem(last=False)
         return ancestors + fresh
 
 
-def _turns(fresh: list[Link], streams: list[Stream]) -> Iterator[tuple[int, int]]:
+def _turns(fresh: list[PlacedTurn], streams: list[Stream]) -> Iterator[tuple[int, int]]:
     """A number for each turn that stays the same as its conversation grows, and its calls."""
-    for link in fresh:
-        yield hash(link.turn), len(link.calls)
+    for placed in fresh:
+        yield hash(placed.turn), len(placed.calls)
     for stream in streams:
         chained = hash((stream.id, stream.request))
         for index, turn in enumerate(stream.turns):

@@ -11,9 +11,10 @@ from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.detection.result import Result
 from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.verdict import judge, judge_each
-from seqwm_langchain.logs import links
 from seqwm_langchain.logs.log import Log
+from seqwm_langchain.logs.problems import by_reason
 from seqwm_langchain.logs.read import scan
+from seqwm_langchain.logs.streams import assembly
 from seqwm_langchain.logs.workers import Workers
 from seqwm_langchain.verification import options
 
@@ -33,6 +34,8 @@ def verify(
     tools: Any = None,
     skip_damaged: bool = False,
     executor: Any = None,
+    on_progress: OnProgress | None = None,
+    on_log: Callable[[Log], object] | None = None,
 ) -> Result:
     """Test whether the tool calls in a log carry the mark of `key`.
 
@@ -50,48 +53,13 @@ def verify(
         skip_damaged: Skip unreadable records with a warning, instead of raising.
         executor: A `concurrent.futures.Executor` or Dask `Client` to read on. It never gets the
             key. By default a large input is read on this machine's cores.
+        on_progress: Called with a stage, how much of it is done, and its total if known. The stages
+            are `reading` (bytes, or runs), `rescoring` (turns), `tallying` (shares) and `scoring`
+            (keys).
+        on_log: Called with what was read, streams and hashes included, which takes memory and time.
 
     Raises:
         InputError: A setting is invalid, or the log is damaged or holds no tool calls.
-    """
-    result, _ = examine(
-        source,
-        key,
-        scheme=scheme,
-        alpha=alpha,
-        calibration_keys=calibration_keys,
-        among=among,
-        each=each,
-        rescore=rescore,
-        tools=tools,
-        skip_damaged=skip_damaged,
-        executor=executor,
-    )
-    return result
-
-
-def examine(
-    source: Any,
-    key: Key | Iterable[Key],
-    *,
-    scheme: Scheme | None = None,
-    alpha: float = 0.01,
-    calibration_keys: int = 1000,
-    among: Iterable[str] | None = None,
-    each: bool = False,
-    rescore: Any = None,
-    tools: Any = None,
-    skip_damaged: bool = False,
-    executor: Any = None,
-    keep_streams: bool = False,
-    on_progress: OnProgress | None = None,
-) -> tuple[Result, Log]:
-    """`verify`, which also returns what was read.
-
-    Args:
-        keep_streams: Fill the log's `streams` and hash its inputs, which takes memory and time.
-        on_progress: Called with a stage, how much of it is done, and its total if known. The stages
-            are `reading` (bytes), `rescoring` (turns), `tallying` (shares) and `scoring` (keys).
     """
     progress = on_progress or (lambda *_: None)
 
@@ -108,12 +76,12 @@ def examine(
             workers,
             skip_damaged=skip_damaged,
             prompts=rescoring,
-            hashes=keep_streams,
+            hashes=on_log is not None,
             on_bytes=on_bytes,
         )
         scanned.require_calls()
         log, buckets = scanned.log, list(scanned.buckets.values())
-        if keep_streams or each or rescoring:
+        if on_log or each or rescoring:
             log, buckets = scanned.assembled(), []
         if rescoring:
             log.warnings += _rescore(log, rescore, tools, progress)
@@ -134,11 +102,21 @@ def examine(
     )
     if each:
         result = judge_each(result, log.streams, keys, scheme)
-    return replace(result, warnings=(*log.warnings, *result.warnings)), log
+
+    # 4. A miss says nothing of the calls that were not read.
+    if log.unread and result.verdict == "not_detected":
+        reason = (
+            f"The calls that were read show no mark, but the log also holds {by_reason(log.unread)}"
+            ". Verify an export that shows them, or the agent's own trace."
+        )
+        result = replace(result, verdict="inconclusive", reason=reason)
+    if on_log:
+        on_log(log)
+    return replace(result, warnings=(*log.warnings, *result.warnings))
 
 
 def _tally(bucket: list[bytes], scheme: Scheme | None) -> Tally:
-    return Tally.of((stream for _, stream in links.assemble(links.unpack(bucket))), scheme)
+    return Tally.of((stream for _, stream in assembly.assemble(assembly.unpack(bucket))), scheme)
 
 
 def _rescore(log: Log, model: Any, tools: Any, progress: OnProgress) -> list[str]:

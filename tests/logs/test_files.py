@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from seqwm_langchain import InputError
 from seqwm_langchain.core.actions import Action
-from seqwm_langchain.logs import files, json_text
 from seqwm_langchain.logs.read import read
+from seqwm_langchain.logs.sources import files, json_documents
 from tests.logs.logs import ai, human, llm_runs, names, write_lines
 
 RUNS = llm_runs([human("hé 😀"), ai("a", "b"), ai("c"), ai("a:2")], thread_id="t")
@@ -178,8 +178,8 @@ def test_a_gzip_bomb_is_refused_before_it_is_unpacked():
 
 @pytest.mark.parametrize("start", [b'{"a": "', b'[\n{"a": "'])
 def test_an_oversized_record_is_refused_before_it_is_read(monkeypatch, start):
-    for module in (files, json_text):
-        monkeypatch.setattr(module, "LARGEST_RECORD", 100_000)
+    monkeypatch.setattr(json_documents, "LARGEST_WHOLE", 20_000)
+    monkeypatch.setattr(json_documents, "LARGEST_RECORD", 100_000)
     file = Trickle(start + b"x" * 10**6, 10_000)
     with pytest.raises(InputError, match="over the limit"):
         read(file)

@@ -12,8 +12,8 @@ from langsmith.schemas import Run
 from seqwm_langchain import InputError
 from seqwm_langchain.core.actions import Action, digest
 from seqwm_langchain.detection.tally import Tally
-from seqwm_langchain.logs import tables
 from seqwm_langchain.logs.read import read
+from seqwm_langchain.logs.sources import parquet as parquet_source
 from tests.logs.logs import ai, human, llm, llm_runs, names, read_lines, run, write_lines
 
 CHAT = [human("hi"), ai("a", "b"), ai("c"), human("more"), ai("a:2")]
@@ -219,7 +219,7 @@ def test_parquet_times_may_have_nanoseconds_and_rows_have_a_limit(tmp_path, monk
     columns = {"run_type": ["tool"] * 2, "name": ["b", "a"], "start_time": times}
     parquet.write_table(arrow.table(columns), tmp_path / "part")
     assert names(tmp_path / "part") == [["a", "b"]]
-    monkeypatch.setattr(tables, "LARGEST_RECORD", 10)
+    monkeypatch.setattr(parquet_source, "LARGEST_RECORD", 10)
     with pytest.raises(InputError, match="over the limit"):
         read(tmp_path / "part")
 

@@ -11,7 +11,7 @@ from langgraph.checkpoint.memory import InMemorySaver
 from langsmith import utils
 
 from seqwm_langchain import Watermark, WatermarkCallbackHandler, WatermarkMiddleware, verify
-from seqwm_langchain.logs.project import project_runs
+from seqwm_langchain.logs.sources.langsmith_project import project_runs
 from seqwm_langchain.testing import FakeToolModel
 from tests.conftest import seeded_key
 from tests.langsmith_server import LangSmithServer

@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from seqwm_langchain import InputError, Scheme, verify
-from seqwm_langchain.logs import files, workers
+from seqwm_langchain.logs import workers
 from seqwm_langchain.logs.read import read
-from seqwm_langchain.verification.verify import examine
+from seqwm_langchain.logs.sources import files
 from tests.conftest import seeded_key
 from tests.logs.logs import (
     conversations,
@@ -58,7 +58,8 @@ def test_a_trace_its_streams_and_its_messages_give_one_result(trace, key):
     log = read(trace)
     for source in (log, log.streams, conversations(trace)):
         assert verify(source, key) == verify(trace, key)
-    assert examine(trace, key, keep_streams=True) == (verify(trace, key), log)
+    kept = []
+    assert (verify(trace, key, on_log=kept.append), kept) == (verify(trace, key), [log])
 
 
 def test_messages_without_stamps_are_still_detected(trace, key):
@@ -93,7 +94,7 @@ def test_settings_are_checked_before_anything_is_read(key):
 
 def test_every_stage_reports_its_end(trace, key):
     ends = {}
-    examine(trace, key, on_progress=lambda stage, done, total: ends.update({stage: done == total}))
+    verify(trace, key, on_progress=lambda stage, done, total: ends.update({stage: done == total}))
     assert ends == {"reading": True, "tallying": True, "scoring": True}
 
 
@@ -118,7 +119,7 @@ def test_a_large_read_leaves_the_garbage_collector_as_it_was(trace, key, monkeyp
     before, during = gc.get_threshold(), []
     monkeypatch.setattr(workers, "LARGE", 0)
     with ThreadPoolExecutor(1) as pool:
-        examine(trace, key, executor=pool, on_progress=lambda *_: during.append(gc.get_threshold()))
+        verify(trace, key, executor=pool, on_progress=lambda *_: during.append(gc.get_threshold()))
     assert during[0] > before == gc.get_threshold()
 
 

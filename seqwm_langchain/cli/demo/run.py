@@ -19,7 +19,7 @@ from seqwm_langchain.cli import terminal
 from seqwm_langchain.cli.demo.agent import calls_in, conversations
 from seqwm_langchain.cli.demo.travel import TOOLS, requests
 from seqwm_langchain.core.errors import InputError
-from seqwm_langchain.verification.verify import examine
+from seqwm_langchain.verification.verify import verify
 
 _CALLS = 36
 _ALPHA = 0.001
@@ -74,12 +74,12 @@ def _verdicts(chat: BaseChatModel, calls: int, folder: Path) -> dict[str, Result
 
     with terminal.progress() as on_progress:
         return {
-            "marked": examine(trace, key, alpha=_ALPHA)[0],
-            "wrong_key": examine(trace, Key.generate(), alpha=_ALPHA)[0],
+            "marked": verify(trace, key, alpha=_ALPHA),
+            "wrong_key": verify(trace, Key.generate(), alpha=_ALPHA),
             # With the model's probabilities, this control gets as sharp a test as the others.
-            "unmarked": examine(
+            "unmarked": verify(
                 transcript, key, alpha=_ALPHA, rescore=chat, tools=TOOLS, on_progress=on_progress
-            )[0],
+            ),
         }
 
 

@@ -1,1 +1,1 @@
-"""Our own trace: its line, and the writer that appends it."""
+"""Our own trace: its line, the writer that appends it, and the reader that checks it."""

@@ -1,4 +1,4 @@
-"""Finding files, and cutting each into parts that can be scanned anywhere."""
+"""Finding files, and cutting each into parts that can be read anywhere."""
 
 import codecs
 import glob
@@ -13,14 +13,14 @@ from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
+from seqwm_langchain.core.encoding import encoding_of
 from seqwm_langchain.core.errors import InputError
-from seqwm_langchain.logs import json_text, tables
-from seqwm_langchain.logs.findings import Findings, ForeignError
-from seqwm_langchain.logs.json_text import LARGEST_RECORD, TOO_LARGE
-from seqwm_langchain.logs.records import holds_key
-
-Part = Findings | Callable[[], Findings]
-"""What a part holds, or a picklable call that finds out."""
+from seqwm_langchain.logs.messages.values import holds_key
+from seqwm_langchain.logs.problems import Damage, ForeignError
+from seqwm_langchain.logs.records import Parsed, Part
+from seqwm_langchain.logs.sources import json_documents, json_lines, parquet
+from seqwm_langchain.logs.sources.json_documents import Documents
+from seqwm_langchain.logs.sources.tables import Table
 
 BLOCK = 4 << 20
 MOST_EXPANSION = 400
@@ -28,12 +28,6 @@ _HEAD = 1 << 16
 _FREE_EXPANSION = 1 << 20
 _ARCHIVES = (b"PK\x03\x04", b"\x28\xb5\x2f\xfd", b"\xfd7zXZ", b"BZh91AY", b"7z\xbc\xaf")
 _TAR, _TAR_OFFSET = (b"ustar\0", b"ustar  \0"), 257
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def expand(path: str | os.PathLike[str]) -> list[tuple[Path, bool]]:
@@ -74,7 +68,6 @@ class Splitter:
     name: str
     path: str | None
     shared: bool
-    prompts: bool
     skip_damaged: bool
     hashes: bool
     on_read: Callable[[int], object]
@@ -92,18 +85,18 @@ class Splitter:
         if head.startswith(b"PAR1"):
             yield from self._parquet(blocks)
             return
-        if encoding := _wide_encoding(head):
+        if not (encoding := encoding_of(head)).startswith("utf-8"):
             self.path = None
             text = codecs.iterdecode(blocks, encoding, "replace")
             head, blocks = _peek(block.encode() for block in text)
         start = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
         head, blocks = _peek(chain([next(blocks)[start:]], blocks))
-        if not json_text.is_json(head):
-            yield tables.scan_text(self._whole(blocks), self.prompts)
-        elif json_text.is_json_lines(head):
+        if not json_lines.is_json(head):
+            yield from _batches(Table(blocks))
+        elif json_lines.is_json_lines(head):
             yield from self._lines(blocks, start)
         else:
-            yield json_text.Documents(blocks, self.prompts).scan(self.skip_damaged)
+            yield from _batches(Documents(blocks))
 
     def _stored(self) -> Iterator[bytes]:
         hasher = hashlib.sha256()
@@ -145,12 +138,15 @@ class Splitter:
         self.cut_short = not intact
 
     def _lines(self, blocks: Iterator[bytes], start: int) -> Iterator[Part]:
-        """Cut after the last line break of each block."""
+        """Cut after the last line break of each block. A very long line is read as a stream."""
         pending: list[bytes] = []
         size = 0
         for block in blocks:
-            if size + (block.find(b"\n") + 1 or len(block)) > LARGEST_RECORD:
-                raise InputError(f"{self.name}: {TOO_LARGE}. Save it with one run a line.")
+            if size > json_documents.LARGEST_WHOLE:
+                line = _LongLine(chain(pending, [block], blocks))
+                yield from _batches(Documents(iter(line)))
+                yield Parsed([], lines=1)
+                block, start, pending, size = line.rest(), start + line.size, [], 0
             if cut := block.rfind(b"\n") + 1:
                 yield self._part([*pending, memoryview(block)[:cut]], start, size + cut)
                 start, pending, size = start + size + cut, [], 0
@@ -161,26 +157,49 @@ class Splitter:
 
     def _part(self, pieces: list[Any], start: int, size: int) -> Part:
         if self.path and self.shared:
-            return partial(json_text.scan_range, self.path, start, size, self.prompts)
-        return partial(json_text.scan_lines, b"".join(pieces), self.prompts)
+            return partial(json_lines.records_at, self.path, start, size)
+        return partial(json_lines.records, b"".join(pieces))
 
     def _parquet(self, blocks: Iterator[bytes]) -> Iterator[Part]:
         if self.path:
             for _ in blocks:  # Parquet is read from its end, but hashed from its start.
                 pass
         file = self.file if self.path else BytesIO(b"".join(blocks))
-        for batch in tables.parquet_batches(file, self.name):
-            yield partial(tables.scan_batch, batch, self.prompts)
+        for batch in parquet.batches(file, self.name):
+            yield partial(parquet.records, batch)
 
-    def _whole(self, blocks: Iterator[bytes]) -> bytes:
-        data = bytearray()
-        for block in blocks:
-            data += block
-            if len(data) > LARGEST_RECORD:
-                raise ForeignError(
-                    f"it is not JSON, and over the {LARGEST_RECORD >> 20} MB of a table"
-                )
-        return bytes(data)
+
+class _LongLine:
+    """The blocks up to the next line break."""
+
+    def __init__(self, blocks: Iterator[bytes]) -> None:
+        self.size = 0
+        self._blocks = blocks
+        self._after: bytes | None = None
+
+    def __iter__(self) -> Iterator[bytes]:
+        while self._after is None and (block := next(self._blocks, None)) is not None:
+            line, end, after = block.partition(b"\n")
+            self.size += len(line) + len(end)
+            self._after = after if end else None
+            yield line
+
+    def rest(self) -> bytes:
+        """What the last block holds after the line."""
+        for _ in self:
+            pass
+        return self._after or b""
+
+
+def _batches(source: Documents | Table) -> Iterator[Part]:
+    """The records of a layout that must be parsed in order, about a block at a time."""
+    batch, start = [], 0
+    for line, record in source.records():
+        batch.append((line, record))
+        if source.done - start > BLOCK or isinstance(record, Damage):
+            yield Parsed(batch)
+            batch, start = [], source.done
+    yield Parsed(batch)
 
 
 def _peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
@@ -191,14 +210,3 @@ def _peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
         if len(first) >= _HEAD:
             break
     return first[:_HEAD], chain([first], blocks)
-
-
-def _wide_encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows as a zero beside each of the first ASCII characters.
-    even, odd = head[0:16:2], head[1:16:2]
-    if len(head) >= 4 and all(even) and not any(odd):
-        return "utf-16-le"
-    return "utf-16-be" if len(head) >= 4 and all(odd) and not any(even) else None

@@ -1,22 +1,39 @@
-"""The account of one input: what it held, what was skipped, and whether that is an error."""
+"""What one input held, what was skipped in it, and whether that is an error."""
 
 from collections import Counter
 from typing import Any
 
 from seqwm_langchain.core.errors import InputError
-from seqwm_langchain.logs.findings import Damage, Findings
-from seqwm_langchain.logs.json_text import NOT_UTF8, TOO_LARGE, TORN_LINES
+from seqwm_langchain.logs import problems
+from seqwm_langchain.logs.extract import Extract
 from seqwm_langchain.logs.log import Input
-from seqwm_langchain.logs.records import RUNS, UNKNOWN
-from seqwm_langchain.logs.runs import HIDDEN
+from seqwm_langchain.logs.problems import (
+    EMPTY_RUNS,
+    EXPECTED_TOOLS,
+    TORN_LINES,
+    UNKNOWN_RECORDS,
+    Damage,
+)
 
-_FORMATS = "Give a seqwm trace, a LangSmith export, a chat transcript or a list of actions."
+_FORMATS = "Give a seqwm trace, an export of spans or runs, a chat transcript or a list of actions."
 _DAMAGED = "damaged records"
-_FIXES = {NOT_UTF8: "Save the file as UTF-8", TOO_LARGE: "Save it with one run a line"}
+_FIXES = {
+    problems.NOT_UTF8: "Save the file as UTF-8",
+    problems.TOO_LARGE: "Save it with one run a line",
+    problems.MARKDOWN: "Copy the JSON again as plain text",
+}
+_ADVICE = {
+    problems.HIDDEN_TURNS: "Export again with inputs and outputs, and have the tracer record "
+    "message content.",
+    problems.TEXT_ACTIONS: "Only tool calls carry the mark. Give a log of an agent that calls "
+    "tools, or list its actions in a table with `tool` and `arguments` columns.",
+    problems.BARE_ACTIONS: "Give a trajectory of a run with function calling, or the model's "
+    "completions that OpenHands logs.",
+}
 
 
-class Account:
-    """Adds up the findings of an input's parts, which come in order.
+class InputReport:
+    """Adds up the notes of an input's parts, which come in order.
 
     Attributes:
         named: Whether the user named this input, rather than a folder that holds it.
@@ -30,39 +47,44 @@ class Account:
         self.unit = unit
         self.foreign: str | None = None
         self.cut_short = False
-        self.loose: list[tuple[str, Any]] = []
+        self.loose: list[tuple[str, Any] | None] = []
         self.with_calls = 0
         self._skip_damaged = skip_damaged
         self._kinds: Counter[str] = Counter()
         self._damage: list[Damage] = []
         self._lines = self._last_line = 0
+        self._has_strays = False
 
-    def add(self, found: Findings) -> None:
+    def add(self, extract: Extract) -> None:
         """Count a part. Raises as soon as damage is certain to be an error."""
-        self.input.records += found.records
-        self.input.skipped.update(found.skipped)
-        self.with_calls += found.with_calls
-        self.loose += found.loose
-        self._kinds.update(found.kinds)
-        self._damage += [each._replace(line=self._lines + each.line) for each in found.damage]
-        if found.last_line:
-            self._last_line = self._lines + found.last_line
-        self._lines += found.lines
+        notes = extract.notes
+        self._has_strays |= bool(extract.strays)
+        self.input.records += notes.records
+        self.input.skipped.update(+notes.skipped)
+        self.with_calls += notes.with_calls
+        self.loose += extract.loose
+        self._kinds.update(+notes.kinds)
+        self._damage += [each._replace(line=self._lines + each.line) for each in notes.damage]
+        if notes.last_line:
+            self._last_line = self._lines + notes.last_line
+        self._lines += notes.lines
         if self.named or self._kinds:
             self._refuse_damage()
 
     def close(self) -> list[str]:
         """Complete `input`, and return the warnings that it calls for."""
         name, skipped = self.input.name, self.input.skipped
+        if not self._kinds and self._has_strays:
+            self._kinds["JSON of an unknown format"] = 1
         if not self._kinds and not self.foreign:
-            if skipped[UNKNOWN]:
-                self.foreign = "it holds no runs, messages or actions"
+            if skipped[UNKNOWN_RECORDS] and not skipped[EXPECTED_TOOLS]:
+                self.foreign = "it holds no spans, runs, messages or actions"
             elif self._damage and not self.named:
                 self.foreign = self._damage[0].cause
         self.input.kind = ", ".join(sorted(self._kinds)) or ("no log" if self.foreign else "empty")
         if self.foreign:
             if self.named and not self._skip_damaged:
-                raise InputError(self.without_calls())
+                raise InputError(self.without_calls(Counter()))
             return [f"Skipped {name}, which is not a log: {self.foreign}."]
         self._refuse_damage()
         warnings = []
@@ -80,23 +102,37 @@ class Account:
             )
         if self.cut_short:
             warnings.append(f"{name}: skipped the rest after damage to its compression.")
-        reasons = [reason for reason in (TORN_LINES, UNKNOWN) if skipped[reason]]
+        reasons = [reason for reason in (TORN_LINES, UNKNOWN_RECORDS) if skipped[reason]]
         return warnings + [f"{name}: skipped {reason} ({skipped[reason]:,})." for reason in reasons]
 
-    def without_calls(self) -> str:
+    def without_calls(self, unread: Counter[str]) -> str:
         """Why this input gave no tool call, and what to do."""
-        name, skipped, runs = self.input.name, self.input.skipped, self._kinds[RUNS]
+        name, skipped, kind = self.input.name, self.input.skipped, self.input.kind
         if self.foreign:
             return f"{name} is not a log: {self.foreign}. {_FORMATS}"
-        if runs and skipped[HIDDEN] == runs:
+        runs = self._kinds["LangSmith runs"]
+        if runs and skipped[EMPTY_RUNS] == runs:
             return (
                 f"{name} holds {runs:,} LangSmith runs, but none has inputs or outputs, so it "
                 "shows no tool calls.\nExport again with `langsmith trace export --full`, or "
                 "select inputs and outputs in the query."
             )
+        if unread:
+            advice = _ADVICE.get(
+                unread.most_common(1)[0][0],
+                "Save the model's messages in OpenAI's chat format, or list the calls in a table "
+                "with `tool` and `arguments` columns.",
+            )
+            listed = problems.by_reason(unread)
+            return f"{name} holds {kind}, but no tool calls that can be read: {listed}.\n{advice}"
+        if skipped[EXPECTED_TOOLS]:
+            return (
+                f"{name} seems to be a data set with {EXPECTED_TOOLS}, and no tool calls that an "
+                "agent made. Run the agent on it, and give the log of that run."
+            )
         if self._kinds:
             return (
-                f"{name} holds {self.input.kind}, but no tool calls, and only those carry the "
+                f"{name} holds {kind}, but no tool calls, and only those carry the "
                 "mark. Give a log in which the agent calls tools."
             )
         if skipped:

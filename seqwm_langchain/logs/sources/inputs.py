@@ -12,13 +12,14 @@ from typing import IO, Any
 
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.key import Key
-from seqwm_langchain.logs.account import Account
-from seqwm_langchain.logs.files import Part, Splitter, expand
-from seqwm_langchain.logs.findings import ForeignError
-from seqwm_langchain.logs.records import Scanner
+from seqwm_langchain.logs.input_report import InputReport
+from seqwm_langchain.logs.problems import ForeignError
+from seqwm_langchain.logs.records import Listed, Parsed, Part
+from seqwm_langchain.logs.sources.files import Splitter, expand
 from seqwm_langchain.logs.workers import Workers
 
 OnBytes = Callable[[int, int | None], object]
+_ITEMS_A_REPORT = 100
 _LIKE_A_PATH = re.compile(r"^-$|[/\\*?]|\.(jsonl?|ndjson|[ct]sv|txt|log|gz|parquet)$", re.I)
 
 
@@ -28,14 +29,13 @@ class Sources:
 
     workers: Workers
     skip_damaged: bool
-    prompts: bool
     hashes: bool
     on_bytes: OnBytes | None
     _done: int = 0
     _total: int | None = None
 
-    def parts(self, source: Any) -> Iterator[tuple[Account, Part | None]]:
-        """Each part of each input, with that input's account."""
+    def parts(self, source: Any) -> Iterator[tuple[InputReport, Part | None]]:
+        """Each part of each input, with that input's report."""
         if isinstance(source, Key | bytes | int | float | None):
             raise InputError(
                 f"Expected a log, not {type(source).__name__}. "
@@ -59,15 +59,20 @@ class Sources:
         else:
             yield from self._objects(source, "The input")
 
-    def _objects(self, items: Iterable[Any], name: str) -> Iterator[tuple[Account, Part | None]]:
-        account = Account(name, named=True, skip_damaged=self.skip_damaged, unit="item")
-        scanner = Scanner(self.prompts)
-        for number, item in enumerate(items, 1):
-            scanner.add(item, number)
-        yield account, scanner.finish()
-        yield account, None
+    def _objects(
+        self, items: Iterable[Any], name: str
+    ) -> Iterator[tuple[InputReport, Part | None]]:
+        report = InputReport(name, named=True, skip_damaged=self.skip_damaged, unit="item")
+        yield report, Parsed(enumerate(map(self._listed, items), 1))
+        yield report, None
 
-    def _files(self, sources: Iterable[Any]) -> Iterator[tuple[Account, Part | None]]:
+    def _listed(self, item: Any) -> Listed:
+        self._done += 1
+        if self.on_bytes and not self._done % _ITEMS_A_REPORT:
+            self.on_bytes(self._done, None)
+        return Listed(item)
+
+    def _files(self, sources: Iterable[Any]) -> Iterator[tuple[InputReport, Part | None]]:
         files: dict[object, tuple[Path | IO[Any], bool]] = {}
         for source in sources:
             if hasattr(source, "read"):
@@ -83,26 +88,26 @@ class Sources:
         self.workers.expect(size)
         for file, named in files.values():
             name = str(file if isinstance(file, Path) else getattr(file, "name", "<file>"))
-            account = Account(name, named=named, skip_damaged=self.skip_damaged)
+            report = InputReport(name, named=named, skip_damaged=self.skip_damaged)
             try:
-                for part in self._split(file, account):
-                    yield account, part
+                for part in self._split(file, report):
+                    yield report, part
             except ForeignError as error:
-                account.foreign = str(error)
+                report.foreign = str(error)
             except (OSError, UnicodeError) as error:
                 cause = getattr(error, "strerror", None) or "it is not open for reading as bytes"
                 raise InputError(f"Cannot read {name}: {cause}. Check the file.") from None
-            yield account, None
+            yield report, None
 
-    def _split(self, source: Path | IO[Any], account: Account) -> Iterator[Part]:
+    def _split(self, source: Path | IO[Any], report: InputReport) -> Iterator[Part]:
         path = str(source.resolve()) if isinstance(source, Path) and source.is_file() else None
         with source.open("rb") if isinstance(source, Path) else nullcontext(source) as file:
             splitter = Splitter(
-                file, account.input.name, path, self.workers.local, self.prompts,
+                file, report.input.name, path, self.workers.local,
                 self.skip_damaged, self.hashes, self._advance,
             )  # fmt: skip
             yield from splitter.parts()
-        account.input.sha256, account.cut_short = splitter.sha256, splitter.cut_short
+        report.input.sha256, report.cut_short = splitter.sha256, splitter.cut_short
 
     def _advance(self, size: int) -> None:
         self._done += size

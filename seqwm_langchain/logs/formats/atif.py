@@ -1,0 +1,40 @@
+"""Harbor's Agent Trajectory Interchange Format. One trajectory is one stream."""
+
+from typing import Any
+
+from seqwm_langchain.logs.formats.collector import Collector, Format
+from seqwm_langchain.logs.messages.conversations import unwrapped
+from seqwm_langchain.logs.messages.search import Context
+from seqwm_langchain.logs.messages.values import Fields, fields_of, first_text, in_order, object_of
+
+_ROLES = {"user": "user", "agent": "assistant", "assistant": "assistant", "system": "system"}
+
+
+def _recognises(record: Fields) -> bool:
+    if "steps" not in record:
+        return False
+    start = fields_of((in_order(record["steps"]) or [None])[0])
+    is_named = str(record.get("schema_version")).upper().startswith("ATIF")
+    return is_named or ("step_id" in start and "message" in start and _role(start) is not None)
+
+
+def _read(record: Fields, collector: Collector, context: Context) -> Any:
+    messages = [
+        {
+            "role": _role(step) or "assistant",
+            "content": step.get("message"),
+            "tool_calls": step.get("tool_calls"),
+        }
+        for step in map(fields_of, in_order(record["steps"]))
+    ]
+    thread = first_text(record, ("trajectory_id", "session_id"))
+    tools = object_of(record.get("agent")).get("tool_definitions")
+    collector.transcripts([(unwrapped(messages), Context(thread, tools))])
+    return record.get("subagent_trajectories")
+
+
+def _role(step: Fields) -> str | None:
+    return _ROLES.get(str(step.get("source")).strip().lower())
+
+
+TRAJECTORIES = Format("ATIF trajectories", _recognises, _read)

@@ -1,0 +1,240 @@
+"""Handing each record to the format that recognises it, and searching the others for messages."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+from seqwm_langchain.core.actions import Action, Stream, Turn
+from seqwm_langchain.logs.extract import Extract, Notes, Stray
+from seqwm_langchain.logs.formats import actions
+from seqwm_langchain.logs.formats.collector import Collector
+from seqwm_langchain.logs.formats.own_trace import TRACE
+from seqwm_langchain.logs.formats.registry import FORMATS
+from seqwm_langchain.logs.messages.roles import unwrap
+from seqwm_langchain.logs.messages.search import STREAM_FIELDS, Context, Search
+from seqwm_langchain.logs.messages.values import (
+    THREAD_FIELDS,
+    Fields,
+    fields_of,
+    first_text,
+    nested,
+)
+from seqwm_langchain.logs.problems import (
+    EXPECTED_TOOLS,
+    TOO_DEEP,
+    UNKNOWN_RECORDS,
+    Damage,
+    DamagedError,
+    NewerFormatError,
+)
+from seqwm_langchain.logs.records import END_OF_LIST, Listed, Part, Row
+from seqwm_langchain.logs.streams.assembly import pack
+
+MESSAGES = "chat messages"
+SKIMS = tuple(each.skim for each in FORMATS if each.skim)
+_EVENT_FIELDS = frozenset(
+    ("type", "event", "timestamp", "message", "payload", "data", "chunk", "choices", "candidates",
+     "author", "source")
+)  # fmt: skip
+_NOWHERE = Context()
+
+
+def scan(part: Part, prompts: bool) -> Extract:
+    """Read the records of one part. Damage is noted, not raised."""
+    scanner = _Scanner(prompts)
+    notes = scanner.extract.notes
+    for line, record in part(notes, SKIMS):
+        try:
+            scanner.add(record)
+        except (DamagedError, RecursionError) as error:
+            notes.damage.append(_damage(line, error))
+    return scanner.finish()
+
+
+def close_lists(loose: Iterable[tuple[str, Any] | None], prompts: bool) -> Extract:
+    """Read the single messages and actions of a whole input, which only mean something in order."""
+    scanner, items = _Scanner(prompts), []
+    try:
+        for item in (*loose, None):
+            if item:
+                items.append(item)
+            else:
+                scanner.close_list(items)
+                items = []
+    except (DamagedError, RecursionError) as error:
+        scanner.extract.notes.damage.append(_damage(1, error))
+    return scanner.finish()
+
+
+class _Scanner:
+    def __init__(self, prompts: bool) -> None:
+        self.extract = Extract()
+        self._notes: Notes = self.extract.notes
+        self._collector = Collector(self.extract, prompts)
+        self._is_claimed = False
+
+    def add(self, record: Any) -> None:
+        if type(record) is dict and TRACE.recognises(record):  # A trace has millions of lines.
+            self._notes.records += 1
+            TRACE.read(record, self._collector, _NOWHERE)
+            return None
+        if record is END_OF_LIST:
+            return self.extract.loose.append(None)
+        self._notes.records += 1
+        listed = isinstance(record, Listed)
+        record, context = record.value if listed else record, _NOWHERE
+        if isinstance(record, Stream):
+            return self._add_streams([record])
+        if hasattr(record, "values") and hasattr(record, "config"):  # A StateSnapshot.
+            settings = fields_of(fields_of(record.config).get("configurable"))
+            record, context = record.values, Context(first_text(settings, THREAD_FIELDS))
+        if isinstance(record, Row):
+            return self._add_row(record)
+        if not self._add_actions(record, listed) and not self._search(record, context):
+            self._notes.skipped[UNKNOWN_RECORDS] += 1
+        return None
+
+    def close_list(self, items: list[tuple[str, Any]]) -> None:
+        """Make conversations of single messages, or else streams of single actions."""
+        search, lists = Search(), defaultdict(list)
+        for name, item in items:
+            if isinstance(item, Action):
+                lists[name].append(item)
+        is_sure = any(
+            not isinstance(each, actions.Doubtful) for own in lists.values() for each in own
+        )
+        others = [item for item in items if not isinstance(item[1], Action)]
+        strays = search.close(others, _NOWHERE)
+        if not is_sure:
+            self._notes.skipped[UNKNOWN_RECORDS] += sum(map(len, lists.values()))
+        elif strays and not search.conversations:
+            return self._add_streams(_with_gaps(items), strays)
+        else:
+            self._collector.lists += _with_gaps(
+                item for item in items if isinstance(item[1], Action)
+            )
+        return self._take(search, strays)
+
+    def finish(self) -> Extract:
+        if turns := self._collector.turns:
+            self.extract.packed = pack(turns)
+            self._notes.kinds[TRACE.name] = len(turns)
+            self._notes.with_calls += len(turns)
+        return self.extract
+
+    def _add_row(self, row: Row) -> None:
+        fields = dict(row.fields)
+        if self._search(fields, _NOWHERE, is_row=True) or (
+            "." in "".join(fields) and self._search(nested(fields.items()), _NOWHERE, is_row=True)
+        ):
+            return
+        if found := row.is_action and actions.row_action(row.plain):
+            self.extract.loose.append((first_text(row.plain, STREAM_FIELDS), found))
+        else:
+            self._notes.skipped[
+                "rows without a tool's name" if row.is_action else UNKNOWN_RECORDS
+            ] += 1
+
+    def _add_actions(self, record: Any, listed: bool) -> bool:
+        """Take a record that is one action, or nothing but actions."""
+        if type(record) is dict and record.keys().isdisjoint(actions.NAME_FIELDS):
+            return False
+        fields = fields_of(record)
+        if unwrap(record) or (fields and any(each.recognises(fields) for each in FORMATS)):
+            return False
+        if found := actions.action_of(record, listed=listed):
+            self.extract.loose.append((_stream_of(record), found))
+            return True
+        if (
+            not isinstance(record, list | tuple)
+            or not actions.turns_of(record)
+            or any(map(unwrap, record))
+        ):
+            return False
+        if not all(map(actions.action_of, record)):
+            return sum(self._add_actions(inner, True) for inner in record) > 0
+        self.close_list([(_stream_of(item), actions.action_of(item)) for item in record])
+        return True
+
+    def _search(self, record: Any, context: Context, *, is_row: bool = False) -> bool:
+        """Take what the formats and the search find in a record, and say if there is anything."""
+        search, self._is_claimed = Search(self._claim), False
+        items = search.visit(record, context)
+        if is_row and all(isinstance(each, Stray) for _, each in items):
+            items = (
+                items if search.conversations or not record.keys() & {*actions.NAME_FIELDS} else []
+            )
+        if items and not search.conversations and not self._collector.lists and _is_event(record):
+            self.extract.loose += items
+            return True
+        self._notes.skipped[EXPECTED_TOOLS] += search.has_expected and not search.conversations
+        if items or search.conversations or self._collector.lists:
+            self._take(search, search.close(items, context.inside(fields_of(record))))
+            return True
+        messages = fields_of(record).get("messages", record)
+        is_empty = isinstance(messages, list | tuple) and not messages
+        return self._is_claimed or search.has_expected or is_empty
+
+    def _claim(self, fields: Fields, context: Context) -> Any:
+        for each in FORMATS:
+            if each.recognises(fields):
+                self._is_claimed = True
+                self._notes.kinds[each.name] += each is not actions.LISTS
+                return each.read(fields, self._collector, context)
+        return fields
+
+    def _take(self, search: Search, strays: list[Stray]) -> None:
+        """Beside a conversation, a list or a stray that names its tools is a copy of its calls."""
+        self._notes.kinds[MESSAGES] += 0 if self._is_claimed else len(search.conversations)
+        sightings = self._collector.transcripts(search.conversations)
+        lists, self._collector.lists = self._collector.lists, []
+        names = {name for each in sightings for reply in each.history for name, _ in reply.calls}
+        if names:
+            strays += [Stray(name=name) for stream in lists for name in stream.names]
+            lists = []
+        self._add_streams(lists, [stray for stray in strays if stray.name not in names])
+
+    def _add_streams(self, streams: list[Stream], strays: Iterable[Stray] = ()) -> None:
+        self.extract.strays += strays
+        self._notes.kinds[actions.LISTS.name] += len(streams)
+        self.extract.streams += [stream for stream in streams if stream.turns]
+        self._notes.with_calls += sum(bool(stream.turns) for stream in streams)
+
+
+def _with_gaps(items: Iterable[tuple[str, Any]]) -> list[Stream]:
+    """Streams of single actions, with a gap wherever a stray stood."""
+    streams: dict[str, Stream] = {}
+    broken: set[str] = set()
+    for name, item in items:
+        if isinstance(item, Action):
+            turn = Turn((Action(*item),), after_gap=name in broken)
+            streams.setdefault(name, Stream(name)).turns.append(turn)
+            broken.discard(name)
+        else:
+            broken.add(name)
+    return list(streams.values())
+
+
+def _is_event(record: Any) -> bool:
+    """Whether a record is one piece of a conversation that goes on in the next."""
+    if isinstance(record, list | tuple) and not unwrap(record):
+        return not all(map(unwrap, record))
+    fields = fields_of(record)
+    if not fields or unwrap(record):
+        return True
+    is_update = len(fields) == 1 and "messages" not in fields
+    return (
+        is_update
+        or ("messages" not in fields and not _EVENT_FIELDS.isdisjoint(fields))
+        or not fields.keys().isdisjoint(actions.NAME_FIELDS[:2])
+    )
+
+
+def _stream_of(item: Any) -> str:
+    fields = fields_of(item)
+    return next((str(fields[f]) for f in STREAM_FIELDS if fields.get(f) not in (None, "")), "")
+
+
+def _damage(line: int, error: Exception) -> Damage:
+    cause = str(error) if isinstance(error, DamagedError) else TOO_DEEP
+    return Damage(line, cause, newer=isinstance(error, NewerFormatError))

@@ -1,0 +1,209 @@
+"""OpenTelemetry: OTLP, Tempo, Jaeger, Zipkin, the console exporter and Phoenix.
+
+Other tracers' spans are read as these are, once their own fields are made attributes.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, TypedDict
+
+import msgspec
+
+from seqwm_langchain.logs.extract import Place
+from seqwm_langchain.logs.formats.collector import Collector, Format
+from seqwm_langchain.logs.formats.spans import conventions
+from seqwm_langchain.logs.formats.spans.attributes import Attributes, Pair
+from seqwm_langchain.logs.formats.spans.span import Kind, Span, sortable_time
+from seqwm_langchain.logs.messages.search import Context
+from seqwm_langchain.logs.messages.values import (
+    THREAD_FIELDS,
+    Fields,
+    fields_of,
+    first,
+    first_text,
+    in_order,
+    items_of,
+    nested,
+    object_of,
+)
+
+_RESOURCES = ("resourceSpans", "resource_spans", "batches")
+_SCOPES = ("scopeSpans", "scope_spans", "instrumentationLibrarySpans")
+_SPAN_IDS = ("spanId", "span_id", "spanID", "SpanId")
+_TRACE_IDS = ("traceId", "trace_id", "traceID", "TraceId")
+_PARENTS = (
+    "parentSpanId",
+    "parent_span_id",
+    "parent_id",
+    "parentId",
+    "parentSpanID",
+    "ParentSpanId",
+)
+_NAMES = ("name", "operationName", "span_name", "SpanName", "Name")
+_STARTS = (
+    "startTimeUnixNano",
+    "start_time_unix_nano",
+    "start_time",
+    "startTime",
+    "start_time_ns",
+    "timestamp",
+    "Timestamp",
+)
+_ENDS = ("endTimeUnixNano", "end_time_unix_nano", "end_time", "endTime", "end_time_ns")
+_ATTRIBUTES = ("attributes", "span_attributes", "SpanAttributes", "Attributes", "tags")
+_EVENTS = ("events", "span_events", "logs", "Events")
+_CHILDREN = ("child_spans", "children", "spans")
+_MARKS = (
+    "openinference.span.kind",
+    "gen_ai.operation.name",
+    "mlflow.spanType",
+    "traceloop.span.kind",
+)
+_OWN = {
+    conventions.OWN_KIND: ("span_kind", "spanKind", "span_type", "type", "kind"),
+    conventions.OWN_INPUT: ("input", "inputs"),
+    conventions.OWN_OUTPUT: ("output", "outputs"),
+}
+
+_Span = TypedDict(  # noqa: UP013
+    "_Span",
+    {
+        "traceId": str, "spanId": str, "parentSpanId": str, "name": str, "status": Any,
+        "startTimeUnixNano": Any, "endTimeUnixNano": Any, "attributes": list[Pair], "events": Any,
+    },
+    total=False,
+)  # fmt: skip
+_Scope = TypedDict("_Scope", {"spans": list[_Span]})  # noqa: UP013
+_Resource = TypedDict("_Resource", {"scopeSpans": list[_Scope]})  # noqa: UP013
+_Export = TypedDict("_Export", {"resourceSpans": list[_Resource]})  # noqa: UP013
+
+
+def read_span(record: Fields, collector: Collector, context: Context) -> None:
+    """Read a span, and any that are nested in it."""
+    if "context.span_id" in record or "context.trace_id" in record:  # A row of a data frame.
+        record = nested(record.items())
+    ids = (
+        object_of(record.get("context") or record.get("_spanContext") or record.get("SpanContext"))
+        or record
+    )
+    trace = first_text(ids, _TRACE_IDS) or first_text(record, _TRACE_IDS)
+    own = first_text(ids, _SPAN_IDS) or first_text(record, (*_SPAN_IDS, "id"))
+    parent = first_text(record, _PARENTS) or _referenced_parent(record)
+    attributes = Attributes(
+        first(record, _ATTRIBUTES) or {k: v for k, v in record.items() if "." in str(k)}
+    )
+    if "startTimeUnixNano" not in record:
+        attributes.raw |= {
+            key: value for key, names in _OWN.items() if (value := first(record, names)) is not None
+        }
+    events = (
+        conventions.events_of(first(record, _EVENTS), attributes)
+        if first(record, _EVENTS) or "events" in attributes.raw
+        else []
+    )
+    kind = conventions.kind_of(attributes)
+    if kind is Kind.UNKNOWN and any(name == "gen_ai.choice" for name, _ in events):
+        kind = Kind.MODEL
+    if not collector.spans.passes_over(kind, trace, not parent):
+        metadata = conventions.metadata_of(attributes) or object_of(record.get("metadata"))
+        thread = (
+            first_text(metadata, THREAD_FIELDS[:1])
+            or attributes.text(conventions.THREADS)
+            or first_text(metadata, THREAD_FIELDS)
+            or first_text(record, THREAD_FIELDS)
+            or context.thread
+        )
+        if thread and trace and not parent:
+            collector.extract.threads[trace] = thread
+        start, end = first(record, _STARTS), first(record, _ENDS)
+        if isinstance(start, int) and isinstance(record.get("duration"), int):
+            end = end or start + record["duration"]
+        # A span's id need only be unique within its trace.
+        place = Place(
+            sortable_time(start), own and f"{trace}/{own}", parent and f"{trace}/{parent}", trace,
+            thread, first_text(metadata, ("langgraph_checkpoint_ns",)), sortable_time(end),
+        )  # fmt: skip
+        collector.spans.add(
+            Span(
+                kind,
+                conventions.name_of(kind, first_text(record, _NAMES), attributes),
+                place,
+                conventions.inputs_of(kind, attributes, events),
+                conventions.outputs_of(attributes, events),
+                conventions.settings_of(attributes) if kind is Kind.MODEL else {},
+                metadata,
+                attributes.text(conventions.CALL_IDS) if kind is Kind.TOOL else "",
+                _failed(record, attributes),
+                _rest(record, attributes, events) if kind is Kind.UNKNOWN else (),
+            )
+        )
+    for child in filter(None, map(fields_of, items_of(first(record, _CHILDREN)))):
+        read_span({"trace_id": trace, "parent_id": own} | child, collector, context)
+
+
+def _rest(
+    record: Fields, attributes: Attributes, events: list[tuple[str, Fields]]
+) -> Iterator[Any]:
+    yield from conventions.rest_of(attributes, events)
+    known = (*_ATTRIBUTES, *_EVENTS, *_CHILDREN, "input", "inputs", "output", "outputs")
+    yield {key: value for key, value in record.items() if key not in known}
+
+
+def _referenced_parent(record: Fields) -> str:
+    reference = (
+        first(record, ("parent", "parentSpanContext"))
+        or (in_order(record.get("references")) or [None])[0]
+    )
+    return first_text(fields_of(reference), _SPAN_IDS)
+
+
+def _failed(record: Fields, attributes: Attributes) -> bool:
+    status = record.get("status")
+    code = first(status, ("code", "status_code")) if isinstance(status, dict) else status
+    code = code or first(record, ("status_code", "level")) or attributes.text(("otel.status_code",))
+    return code == 2 or "error" in str(code).lower() or bool(record.get("error_info"))
+
+
+def _is_span(record: Fields) -> bool:
+    if "context.span_id" in record or any(mark in record for mark in _MARKS):
+        return True
+    has_id = first(record, _SPAN_IDS) or first(fields_of(record.get("context")), _SPAN_IDS)
+    if (has_id or ("traceId" in record and "id" in record)) and first(record, _NAMES):
+        return not record.keys().isdisjoint(
+            (*_ATTRIBUTES, "startTimeUnixNano", "span_kind", "span_type")
+        )
+    return any(mark in fields_of(first(record, _ATTRIBUTES)) for mark in _MARKS)
+
+
+def _is_export(record: Fields) -> bool:
+    resources = items_of(first(record, _RESOURCES))
+    return bool(resources) and not fields_of(resources[0]).keys().isdisjoint(_SCOPES)
+
+
+def _read_export(record: Fields, collector: Collector, context: Context) -> None:
+    for resource in map(fields_of, first(record, _RESOURCES)):
+        for scope in map(fields_of, items_of(first(resource, _SCOPES))):
+            for span in map(fields_of, items_of(scope.get("spans"))):
+                read_span(span, collector, context)
+
+
+def _read_logs(record: Fields, collector: Collector, context: Context) -> None:
+    """Some instrumentations send a span's messages as log records."""
+    spans = defaultdict(list)
+    for event in map(fields_of, record["logRecords"]):
+        spans[first_text(event, _TRACE_IDS), first_text(event, _SPAN_IDS)].append(event)
+    for (trace, own), events in spans.items():
+        span = {"traceId": trace, "spanId": own, "events": events}
+        read_span(
+            span
+            | {"startTimeUnixNano": first(events[0], ("timeUnixNano", "observedTimeUnixNano"))},
+            collector,
+            context,
+        )
+
+
+_skim: Any = msgspec.json.Decoder(_Export).decode
+_NAME = "OpenTelemetry spans"
+EXPORT = Format(_NAME, _is_export, _read_export, _skim)
+SPANS = Format(_NAME, _is_span, read_span)
+LOGS = Format("OpenTelemetry logs", lambda record: items_of(record.get("logRecords")), _read_logs)

@@ -1,0 +1,1 @@
+"""Chat messages and their tool calls, in every dialect, for all formats."""

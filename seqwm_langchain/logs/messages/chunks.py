@@ -1,0 +1,99 @@
+"""Putting messages together that were streamed or logged in pieces."""
+
+from collections.abc import Iterable
+
+from seqwm_langchain.logs.messages.calls import written_calls
+from seqwm_langchain.logs.messages.roles import Message, blocks_of, text_of
+from seqwm_langchain.logs.messages.values import Fields, fields_of, first_text, items_of
+
+
+def joined(messages: Iterable[Message]) -> list[Message]:
+    """`messages`, with the pieces that share a message's id made one, where the first stood."""
+    groups: list[tuple[str, list[Fields]]] = []
+    open_groups: dict[str, list[Fields]] = {}
+    for role, fields in messages:
+        own = first_text(fields, ("id",))
+        if role != "assistant" or not (own or _is_chunk(fields)):
+            open_groups.pop("", None)
+            groups.append((role, [fields]))
+        elif own in open_groups and _belongs(fields, open_groups[own]):
+            open_groups[own].append(fields)
+        else:
+            open_groups[own] = [fields]
+            groups.append((role, open_groups[own]))
+    return [(role, _whole(pieces) if len(pieces) > 1 else pieces[0]) for role, pieces in groups]
+
+
+def chunk_of(completion: Fields, delta: Fields) -> Fields:
+    """A piece of a streamed chat completion, as LangChain writes it."""
+    pieces = []
+    for call in map(fields_of, items_of(delta.get("tool_calls"))):
+        function = fields_of(call.get("function"))
+        pieces.append(call | {"name": function.get("name"), "args": function.get("arguments")})
+    return delta | {
+        "role": "assistant",
+        "content": delta.get("content") or "",
+        "id": completion.get("id"),
+        "tool_call_chunks": pieces,
+    }
+
+
+def _is_chunk(fields: Fields) -> bool:
+    return "tool_call_chunks" in fields or fields.get("type") == "AIMessageChunk"
+
+
+def _belongs(fields: Fields, pieces: list[Fields]) -> bool:
+    """Ids are reused, so a message with a list of calls is a piece only if it repeats them."""
+    calls = fields.get("tool_calls")
+    return (
+        not calls
+        or _is_chunk(fields)
+        or _is_chunk(pieces[0])
+        or calls == pieces[0].get("tool_calls")
+    )
+
+
+def _whole(pieces: list[Fields]) -> Fields:
+    metadata: Fields = {}
+    for piece in pieces:
+        metadata |= fields_of(piece.get("response_metadata"))
+    complete = [piece for piece in pieces if not _is_chunk(piece)]
+    content: object = "".join(map(text_of, complete or pieces))
+    calls = []
+    if complete:
+        for piece in complete:  # A session log gives each block of a message a line.
+            calls += [call for call in written_calls(piece) if call not in calls]
+    else:
+        calls = _streamed_calls(pieces) or [
+            call
+            for piece in pieces
+            if piece.get("tool_calls") or blocks_of(piece)
+            for call in written_calls(piece)
+        ]
+    return {
+        "id": pieces[0].get("id"),
+        "content": content,
+        "tool_calls": calls,
+        "response_metadata": metadata,
+    }
+
+
+def _streamed_calls(pieces: list[Fields]) -> list[Fields]:
+    calls: list[Fields] = []
+    by_index: dict[str, Fields] = {}
+    for piece in pieces:
+        for part in map(fields_of, items_of(piece.get("tool_call_chunks"))):
+            index, own = part.get("index"), first_text(part, ("id",))
+            call = by_index.get(str(index))
+            if (
+                call is None
+                or (own and call["id"] not in ("", own))
+                or (index is None and part.get("name"))
+            ):
+                call = by_index[str(index)] = {"id": "", "name": "", "args": ""}
+                calls.append(call)
+            name = first_text(part, ("name",))
+            call["id"] = call["id"] or own
+            call["name"] += "" if name == call["name"] else name
+            call["args"] += first_text(part, ("args",))
+    return calls

@@ -1,0 +1,154 @@
+"""From a list of messages to the replies in it."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from seqwm_langchain.core.actions import Prompt, digest
+from seqwm_langchain.logs.extract import Place, Reply, Sighting
+from seqwm_langchain.logs.messages.calls import action, calls_of, standalone_calls, written_calls
+from seqwm_langchain.logs.messages.prompts import to_openai, tool_definitions
+from seqwm_langchain.logs.messages.roles import ROLES, Message, only_results, text_of, unwrap
+from seqwm_langchain.logs.messages.strays import strays_in
+from seqwm_langchain.logs.messages.text_calls import UNREAD
+from seqwm_langchain.logs.messages.values import Fields, fields_of
+from seqwm_langchain.logs.problems import UNKNOWN_SHAPE
+from seqwm_langchain.logs.trace.line import FIELD
+from seqwm_langchain.logs.trace.reader import stamped_turn, tool_names
+
+_SUMMARY = "Here is a summary of the conversation"
+
+
+class Conversations:
+    """Reads conversations. Every model run repeats the messages before it, so it remembers them."""
+
+    def __init__(self, prompts: bool) -> None:
+        self.prompts = prompts
+        self._replies: dict[object, tuple[object, object, Reply | None]] = {}
+        self._requests: dict[str, str] = {}
+        self._tools: tuple[object, list[Fields], tuple[str, ...] | None] = (None, [], None)
+
+    def sight(
+        self, place: Place, messages: list[Message], tools: object = None, system: object = None
+    ) -> Sighting:
+        """What `messages` show. `system` is a system prompt that is kept apart from them."""
+        sighting = Sighting(place, offered=self.offered(tools))
+        history = []
+        for role, fields in messages:
+            if role == "assistant":
+                sighting.midway = True
+                if reply := self.reply(fields):
+                    history.append(reply)
+            elif role == "user" and sighting.request is None and not only_results(fields):
+                self._note_request(sighting, fields)
+            elif role == "tool":
+                sighting.midway = True
+        sighting.history = tuple(history)
+        if self.prompts and messages:
+            sighting.prompts = tuple(self._prompts_of(messages, system))
+        return sighting
+
+    def offered(self, tools: object) -> tuple[str, ...] | None:
+        """The names in a tool list."""
+        if tools != self._tools[0]:
+            definitions = tool_definitions(tools)
+            names = tuple(str(each["function"]["name"]) for each in definitions)
+            self._tools = tools, definitions, tool_names(names) or None
+        return self._tools[2]
+
+    def reply(self, fields: Fields) -> Reply | None:
+        """A model's message as a reply, unless it holds no call."""
+        metadata, calls = (
+            fields.get("response_metadata"),
+            fields.get("tool_calls") or fields.get("parts"),
+        )
+        stamp = metadata.get(FIELD) if type(metadata) is dict else None
+        try:
+            handle = fields.get("id") or calls[-1]["id"]  # type: ignore[index]
+            known = self._replies.get(handle)
+        except (LookupError, TypeError):
+            return _reply(fields, stamp)
+        # Ids are reused, so the same calls must come with it.
+        turn = stamp.get("turn") if type(stamp) is dict else None
+        if not (known and calls and known[0] == calls and known[1] == turn):
+            known = self._replies[handle] = calls, turn, _reply(fields, stamp)
+        return known[2]
+
+    def _prompts_of(self, messages: list[Message], system: object) -> Iterator[Prompt]:
+        shown = to_openai("system", {"content": system}) if system else []
+        for role, fields in messages:
+            if role == "assistant" and self.reply(fields):
+                yield Prompt(shown[:], self._tools[1] or None)
+            shown += to_openai(role, fields)
+        yield Prompt(shown, self._tools[1] or None)
+
+    def _note_request(self, sighting: Sighting, fields: Fields) -> None:
+        text = text_of(fields)
+        if text not in self._requests:
+            self._requests[text] = digest(text)
+        sighting.request = self._requests[text]
+        source = fields_of(fields.get("additional_kwargs")).get("lc_source")
+        sighting.summarised = source == "summarization" or text.startswith(_SUMMARY)
+
+
+def unwrapped(items: Iterable[Any]) -> list[Message]:
+    """The messages among `items`, with a stand-in for anything else that looks like a call."""
+    messages: list[Message] = []
+    has_items = False
+    for item in items:
+        try:  # Most of an export is messages in LangChain's dumpd form.
+            fields = item["kwargs"]
+            message: Message | None = ROLES[fields["type"]], fields
+        except (LookupError, TypeError):
+            message = unwrap(item)
+        if message:
+            messages.append(message)
+            has_items |= message[0] == "call"
+        else:
+            messages += [stand_in(UNKNOWN_SHAPE) for _ in strays_in(item)]
+    return in_turns(messages) if has_items else messages
+
+
+def in_turns(messages: Iterable[Message]) -> list[Message]:
+    """`messages`, with each run of calls that stand alone as one message of the model."""
+    turns: list[Message] = []
+    calls: list[Any] = []
+    for role, fields in messages:
+        if role != "call":
+            turns.append((role, fields))
+        elif calls and turns[-1][1].get("tool_calls") is calls:
+            calls += standalone_calls(fields)
+        else:
+            calls = list(standalone_calls(fields))
+            turns.append(("assistant", {"tool_calls": calls}))
+    return turns
+
+
+def as_one(messages: list[Fields]) -> Fields:
+    """A response that a tracer split into several messages, as one."""
+    if len(messages) == 1:
+        return messages[0]
+    return {"tool_calls": [call for fields in messages for call in written_calls(fields)]}
+
+
+def stand_in(reason: str) -> Message:
+    """A message in the place of a call that cannot be read."""
+    return "assistant", {"tool_calls": [{UNREAD: reason}]}
+
+
+def _reply(fields: Fields, stamp: object) -> Reply | None:
+    found, unread = calls_of(fields)
+    if not found and not unread:
+        return None
+    ids = tuple([call.id for call in found])
+    calls = tuple([(name, action(name, arguments).digest) for _, name, arguments in found])
+    key = hashlib.sha256(f"{''.join(ids)!a}{list(calls)!a}{''.join(unread)}".encode()).hexdigest()[
+        :16
+    ]
+    message_id = fields.get("id")
+    turn = stamped_turn(stamp, calls) if calls else None
+    # The marker saw the message whole, so beside its stamp nothing is missing.
+    missing = () if turn else tuple(unread)
+    return Reply(
+        key, ids, message_id if isinstance(message_id, str) else None, calls, turn, missing
+    )

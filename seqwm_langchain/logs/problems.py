@@ -1,0 +1,63 @@
+"""What can be wrong with a log, in the words that warnings and refusals use."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from seqwm_langchain.core.errors import InputError
+
+LARGEST_RECORD = 128 << 20
+
+# Why a record is damaged.
+TOO_LARGE = f"a record is over the limit of {LARGEST_RECORD >> 20} MB"
+TOO_DEEP = "it is nested too deeply"
+NOT_UTF8 = "it is not UTF-8 or UTF-16 text"
+MARKDOWN = "it seems to be JSON that Markdown has escaped, as in `\\*` or `\\_`"
+
+# Why a record was skipped.
+TORN_LINES = "lines that a killed writer left unfinished"
+UNKNOWN_RECORDS = "records of an unknown kind"
+EMPTY_RUNS = "runs without inputs or outputs"
+EXPECTED_TOOLS = "lists of expected tools"
+
+# Why a call was not read.
+UNKNOWN_SHAPE = "calls of an unknown shape"
+INVALID_CALLS = "calls without a name or with arguments that do not parse"
+TEXT_ACTIONS = "actions written as free text, as ReAct agents and SWE-agent write them"
+BARE_ACTIONS = "OpenHands actions without their tool_call_metadata"
+MISSING_CALLS = "calls that show only by their result"
+HIDDEN_TURNS = "model turns whose output is hidden"
+PROVIDER_CALLS = "calls of tools that the provider ran"
+
+NO_ACTIONS = frozenset((INVALID_CALLS, PROVIDER_CALLS))
+"""The marker passes over these as well, so they leave no gap in a stream."""
+
+
+def by_reason(counts: Mapping[str, int]) -> str:
+    """Counts as text.
+
+    Example:
+        >>> by_reason({UNKNOWN_SHAPE: 1200})
+        'calls of an unknown shape (1,200)'
+    """
+    return "; ".join(f"{reason} ({count:,})" for reason, count in sorted(counts.items()))
+
+
+class DamagedError(InputError):
+    """A record cannot be read. Whoever knows its file and line adds them."""
+
+
+class NewerFormatError(DamagedError):
+    """A record is intact but too new to read, so skipping it would hide evidence."""
+
+
+class ForeignError(InputError):
+    """A file is no log at all."""
+
+
+class Damage(NamedTuple):
+    """An unreadable record. `unfinished`: it starts as JSON does, so it may have been cut off."""
+
+    line: int
+    cause: str
+    unfinished: bool = False
+    newer: bool = False

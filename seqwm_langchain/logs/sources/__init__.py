@@ -1,0 +1,1 @@
+"""From paths, open files, objects and LangSmith projects to records."""
