@@ -10,13 +10,15 @@ import seqwm_langchain
 from seqwm_langchain import Key, Scheme, Watermark, verify
 from seqwm_langchain.core import keyed
 from seqwm_langchain.core.actions import Action, canonical_json, digest
-from seqwm_langchain.core.decision import Decision
+from seqwm_langchain.core.decision import Choice, Decision
 from seqwm_langchain.core.history import History
+from tests.helpers import lines
 
 ROOT = Path(__file__).parents[2]
 V1 = ROOT / "tests/fixtures/v1"
 KEY = Key.from_file(V1 / "public-test.key")
 VECTORS = json.loads((ROOT / "docs/vectors.json").read_text("utf-8"))
+DRAWS = json.loads((ROOT / "docs/vectors-draws.json").read_text("utf-8"))
 
 
 @pytest.mark.parametrize(
@@ -31,6 +33,15 @@ def test_a_version_1_log_opens_whole_and_verifies(name, calls, streams, highest_
     result = verify(V1 / name, KEY)
     assert (result.calls, result.streams, result.warnings) == (calls, streams, ())
     assert result.p_value < highest_p
+
+
+def test_logs_that_0_1_marked_keep_their_evidence():
+    stamped = lines(V1 / "trace.jsonl")
+    bare = [line | {"probability": None} for line in stamped]
+
+    # The p-values that 0.1 gave.
+    assert verify(stamped, KEY).p_value == pytest.approx(5.887947e-08, rel=1e-6)
+    assert verify(bare, KEY).p_value <= 2 * 5.617254e-06
 
 
 def test_a_version_1_customer_is_named():
@@ -61,6 +72,28 @@ def test_the_step_vectors(vector):
         [values] = keyed.channel_values(KEY, [keyed.site(tilt, name)], scheme.channels).tolist()
         assert values == vector["channel_values"][name]
         assert keyed.uniforms(KEY, [keyed.site(draw, name)])[0] == vector["u"][name]
+    decision = Decision(KEY, scheme, history, tuple(masses))
+    assert decision.choose(masses, "search").name == vector["winner"]
+
+
+@pytest.mark.parametrize("vector", DRAWS["calls"])
+def test_the_call_vectors(vector):
+    history = History(vector["request"], tuple(Action(*each) for each in vector["actions"]))
+    context = keyed.call_context(history.unused_draw_context(Scheme()), vector["tool"])
+    assert context.hex() == vector["call_context"]
+    sites = [keyed.site(context, each) for each in vector["u"]]
+    assert keyed.uniforms(KEY, sites).tolist() == list(vector["u"].values())
+    decision = Decision(KEY, Scheme(), history, (vector["tool"],))
+    index, _ = decision.choose_call(Choice(vector["tool"]), vector["samples"])
+    assert vector["samples"][index] == vector["winner"]
+
+
+@pytest.mark.parametrize("vector", DRAWS["names"])
+def test_the_names_vectors(vector):
+    scheme, masses = Scheme.names(), vector["probabilities"]
+    history = History("", tuple(Action(*each) for each in vector["actions"]))
+    assert scheme == Scheme(gamma=0, name_window=vector["name_window"])
+    assert history.tool_context(scheme).hex() == vector["names_context"]
     decision = Decision(KEY, scheme, history, tuple(masses))
     assert decision.choose(masses, "search").name == vector["winner"]
 

@@ -39,7 +39,8 @@ def each_page(having=lambda page: True):
 def test_the_examples_run(page, key, tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     key.save("seqwm.key")
-    shutil.copy(ROOT / "docs/vectors.json", tmp_path)
+    for vectors in ROOT.glob("docs/vectors*.json"):
+        shutil.copy(vectors, tmp_path)
     episode = Watermark(key, trace="trace.jsonl").episode(rng=random.Random(0))
     for number in range(40):
         episode.record(episode.choose({"search": 0.5, "lookup": 0.3, "browse": 0.2}), number)
