@@ -3,7 +3,9 @@
 import json
 import logging
 
+import pytest
 from langchain.agents import create_agent
+from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import AIMessage
 from langchain_core.tools import StructuredTool
 
@@ -13,6 +15,9 @@ from seqwm_langchain.core.history import History
 from seqwm_langchain.logs.read import read
 from seqwm_langchain.testing import FakeToolModel
 
+needs_protocol_events = pytest.mark.skipif(
+    not hasattr(BaseChatModel, "stream_events"), reason="this LangChain has no protocol events"
+)
 NAMES = ["search", "lookup", "browse", "recall", "compute", "translate"]
 
 

@@ -1,5 +1,7 @@
 """The way in for `create_agent`."""
 
+from __future__ import annotations  # ModelRequest takes no parameter in LangChain 1.1.
+
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -10,7 +12,7 @@ from seqwm_langchain.agents.step import Step
 from seqwm_langchain.agents.watermark import Watermark, require_mark
 
 
-class WatermarkMiddleware(AgentMiddleware[Any, Any, Any]):
+class WatermarkMiddleware(AgentMiddleware[Any, Any]):
     """Marks an agent's tool calls. List it last, so that it also marks a fallback model.
 
     Example:
@@ -22,15 +24,15 @@ class WatermarkMiddleware(AgentMiddleware[Any, Any, Any]):
         self._mark = require_mark(mark)
 
     def wrap_model_call(
-        self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
-    ) -> ModelResponse[Any]:
+        self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse]
+    ) -> ModelResponse:
         return handler(self._marked(request))
 
     async def awrap_model_call(
         self,
         request: ModelRequest[Any],
-        handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]],
-    ) -> ModelResponse[Any]:
+        handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse]],
+    ) -> ModelResponse:
         return await handler(self._marked(request))
 
     def _marked(self, request: ModelRequest[Any]) -> ModelRequest[Any]:

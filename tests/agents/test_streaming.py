@@ -19,6 +19,7 @@ from tests.helpers import (
     fake,
     make_tools,
     marked_agent,
+    needs_protocol_events,
     traced,
 )
 
@@ -70,6 +71,7 @@ async def test_events_show_one_model_run_for_each_turn(agent, mark, trace):
 
 
 @pytest.mark.filterwarnings("ignore:.*(beta|experimental|deprecated)")
+@needs_protocol_events
 def test_protocol_events_show_only_the_calls_that_run(agent, mark, trace, ran):
     run = agent.stream_events(ask(), version="v3")
     outputs = [message.output for message in run.messages]

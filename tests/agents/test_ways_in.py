@@ -83,7 +83,7 @@ def test_messages_without_our_metadata_are_still_detected(mark, key):
 def test_wrapping_a_graph_keeps_its_interface_and_leaves_the_original_unmarked(mark):
     agent = create_agent(fake(), TOOLS, name="helper")
     wrapped = mark.wrap(agent)
-    assert type(wrapped) is type(agent)
+    assert isinstance(wrapped, type(agent))
     assert (wrapped.name, wrapped.nodes.keys()) == (agent.name, agent.nodes.keys())
     state = agent.invoke(ask())
     assert mark.stats.marked == 0

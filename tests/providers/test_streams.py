@@ -4,10 +4,11 @@ import threading
 from dataclasses import replace
 
 import pytest
+from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import ToolMessage
 
 from seqwm_langchain.core.actions import Action
-from tests.helpers import TOOLS, agent_through, ask, lines, make_tools
+from tests.helpers import TOOLS, agent_through, ask, lines, make_tools, needs_protocol_events
 from tests.providers.server import usual
 from tests.providers.wire import Answer
 
@@ -58,7 +59,7 @@ def test_a_model_that_always_streams_is_never_asked_otherwise(server, mark):
 
 
 @pytest.mark.filterwarnings("ignore:.*(beta|experimental|deprecated)")
-@pytest.mark.parametrize("how", ["invoke", "stream", "events"])
+@pytest.mark.parametrize("how", ["invoke", "stream", pytest.param("events", marks=needs_protocol_events)])
 @pytest.mark.parametrize("ending", ["length", None])
 def test_a_call_that_is_cut_short_is_recorded_as_the_agent_ran_it(
     server, mark, trace, ran, ending, how
@@ -68,7 +69,7 @@ def test_a_call_that_is_cut_short_is_recorded_as_the_agent_ran_it(
         return answer if number else replace(answer, arguments=BROKEN, ending=ending)
 
     server.write = write
-    agent = agent_through("model", mark, server.model("chat"), make_tools(ran=ran))
+    agent = agent_through("model", mark, server.model("chat"), make_tools, needs_protocol_events(ran=ran))
     if how == "events":
         assert list(agent.stream_events(ask(), version="v3").messages)
     else:
@@ -92,6 +93,7 @@ def test_a_rival_that_is_cut_short_never_wins(server, mark, provider):
         assert (first + rest).tool_calls[0]["args"] == {"query": f"{4 * request:06}"}
 
 
+@pytest.mark.skipif("require_finish_signal" not in BaseChatModel.model_fields, reason="too old")
 def test_a_stream_that_langchain_rejects_as_unfinished_is_not_recorded(server, mark, trace):
     server.write = lambda number, body: replace(usual(number, body), ending=None)
     chunks = (

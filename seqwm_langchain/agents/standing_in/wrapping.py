@@ -1,10 +1,12 @@
 """Putting a mark into whatever holds a chat model."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 from langchain_core.runnables import Runnable, RunnableBinding, RunnableConfig
-from langgraph.constants import START
+from langchain_core.runnables.config import merge_configs, var_child_runnable_config
 from langgraph.pregel import Pregel
 
 from seqwm_langchain.agents.outputs import Toolkit
@@ -35,11 +37,25 @@ def _steered(target: Runnable[Any, Any], step: Step) -> Runnable[Any, Any]:
         return _Steered(bound=target, config_factories=[_Adding(Steering(step))])
     if internals.graphs_merge_callbacks():
         return target.with_config(callbacks=[Steering(step)])
-    nodes = {
-        name: node.copy({"bound": _steered(node.bound, step)}) if name != START else node
-        for name, node in target.nodes.items()
-    }
-    return target.copy({"nodes": nodes})
+    return _always_steered(target, Steering(step))
+
+
+def _always_steered(graph: Pregel[Any, Any, Any, Any], handler: Steering) -> Runnable[Any, Any]:
+    """A copy of `graph` that adds `handler` to whichever callbacks a run ends up with."""
+
+    def adding(original: Callable[..., Any]) -> Any:
+        def method(self: Any, input: Any, config: Any = None, **kwargs: Any) -> Any:
+            places = (config, self.config, var_child_runnable_config.get())
+            own = next(filter(None, ((place or {}).get("callbacks") for place in places)), None)
+            callbacks = merge_configs({"callbacks": own}, {"callbacks": [handler]})["callbacks"]
+            return original(self, input, {**(config or {}), "callbacks": callbacks}, **kwargs)
+
+        return wraps(original)(method)
+
+    kind, copy = type(graph), graph.copy()
+    members = {name: adding(getattr(kind, name)) for name in ("stream", "astream")}
+    copy.__class__ = type(kind.__name__, (kind,), members)
+    return copy
 
 
 class _Adding:
