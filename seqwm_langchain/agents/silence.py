@@ -5,7 +5,6 @@ from collections import Counter
 _PATIENCE = 20
 # Sure turns are common, and so are calls with no tools beside an agent that is marked.
 _LONG_PATIENCE = 200
-_SURE_PATIENCE = 60
 
 _ADVICE = {
     "structured_output": (
@@ -71,12 +70,14 @@ class Silence:
         self._runs_without_a_model = None
         if cause in ("disabled", "only_recorded"):
             return None
+        if cause == "no_doubt" and self._ever_marked:
+            self._causes.clear()  # The mark is at work, and only waits for the next doubt.
+            return None
         self._causes[cause] += 1
         # A text answer ends every conversation, so it is the cause only where there is no other.
         causes = [name for name, _ in self._causes.most_common() if name != "no_call"]
         cause, count = next(iter(causes), "no_call"), self._causes.total()
-        patience = _SURE_PATIENCE if cause == "no_doubt" else _PATIENCE
-        if count < (_LONG_PATIENCE if self._ever_marked else patience):
+        if count < (_LONG_PATIENCE if self._ever_marked or cause == "no_doubt" else _PATIENCE):
             return None
         self._causes.clear()
         advice = _ADVICE.get(cause) or _OTHERWISE.format(cause)

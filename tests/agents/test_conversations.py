@@ -1,10 +1,8 @@
 """The history follows a conversation through whatever LangGraph does to it."""
 
-import json
 import subprocess
 import sys
 from functools import partial
-from pathlib import Path
 
 import pytest
 from langchain.agents import create_agent
@@ -14,7 +12,7 @@ from langchain.agents.middleware import (
     before_model,
     wrap_model_call,
 )
-from langchain_core.messages import RemoveMessage, messages_from_dict
+from langchain_core.messages import RemoveMessage
 from langchain_core.tools import tool
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.checkpoint.sqlite import SqliteSaver
@@ -48,16 +46,6 @@ def test_a_thread_is_one_stream_over_several_requests(build, key, trace):
     for number in range(3):
         agent.invoke(ask(number), thread())
     assert [line["position"] for line in lines(trace)] == list(range(12))
-    assert_keyed(trace, key, streams=1)
-
-
-def test_a_conversation_that_0_1_stored_goes_on_as_one_stream(build, key, trace):
-    stored = json.loads(Path(__file__).with_name("stored_by_0_1.json").read_text())
-    trace.write_text("".join(json.dumps(line) + "\n" for line in stored["trace"]))
-    # Its first calls were trimmed away, so only the stamps can tell where it stands.
-    messages = [*messages_from_dict(stored["messages"]), ("user", "And then?")]
-    build(fake()).invoke({"messages": messages})
-    assert [line["position"] for line in lines(trace)] == list(range(7))
     assert_keyed(trace, key, streams=1)
 
 

@@ -38,7 +38,7 @@ def test_the_cause_and_the_fix_are_given_once(key, caplog, advice, way):
         agent = build(mark.wrap(fake(**settings)))
     else:
         agent = mark.wrap(RunnableLambda(build(fake(**settings)).invoke))
-    for number in range(60):
+    for number in range(200 if advice == "sure of every call" else 45):
         agent.invoke(str(number))
         assert number > 10 or not warnings_in(caplog)
     [warning] = warnings_in(caplog)
@@ -48,6 +48,13 @@ def test_the_cause_and_the_fix_are_given_once(key, caplog, advice, way):
 def test_a_router_beside_a_marked_agent_is_no_cause_for_a_warning(mark, caplog):
     marked_agent(mark).invoke(ask())
     mark.wrap(fake()).with_structured_output(Route).batch(["Hi"] * 40)
+    assert not warnings_in(caplog)
+
+
+def test_sure_calls_of_an_agent_that_has_had_doubts_are_none_either(mark, caplog):
+    episode = mark.episode()
+    for probabilities in [{"search": 0.5, "lookup": 0.5}] + [{"search": 1, "lookup": 0}] * 500:
+        episode.record(episode.choose(probabilities))
     assert not warnings_in(caplog)
 
 

@@ -59,7 +59,9 @@ def test_a_model_that_always_streams_is_never_asked_otherwise(server, mark):
 
 
 @pytest.mark.filterwarnings("ignore:.*(beta|experimental|deprecated)")
-@pytest.mark.parametrize("how", ["invoke", "stream", pytest.param("events", marks=needs_protocol_events)])
+@pytest.mark.parametrize(
+    "how", ["invoke", "stream", pytest.param("events", marks=needs_protocol_events)]
+)
 @pytest.mark.parametrize("ending", ["length", None])
 def test_a_call_that_is_cut_short_is_recorded_as_the_agent_ran_it(
     server, mark, trace, ran, ending, how
@@ -69,7 +71,9 @@ def test_a_call_that_is_cut_short_is_recorded_as_the_agent_ran_it(
         return answer if number else replace(answer, arguments=BROKEN, ending=ending)
 
     server.write = write
-    agent = agent_through("model", mark, server.model("chat"), make_tools, needs_protocol_events(ran=ran))
+    agent = agent_through(
+        "model", mark, server.model("chat"), make_tools, needs_protocol_events(ran=ran)
+    )
     if how == "events":
         assert list(agent.stream_events(ask(), version="v3").messages)
     else:
