@@ -3,6 +3,7 @@
 import hashlib
 import struct
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import islice
 
 import numpy as np
@@ -24,7 +25,7 @@ def tilt_context(scheme: Scheme, actions: Sequence[Action], *, whole: bool = Tru
     """The paper's c_t, or `None` if there is none. `whole`: nothing is missing before `actions`."""
     if len(actions) < scheme.window and (scheme.guided or not whole):
         return None
-    return _hash(["seqwm/1/tilt", *[action.name for action in actions[-scheme.window :]]])
+    return _recurring("seqwm/1/tilt", *[action.name for action in actions[-scheme.window :]])
 
 
 def draw_context(scheme: Scheme, request: str | None, actions: Sequence[Action]) -> bytes | None:
@@ -52,7 +53,7 @@ def names_context(scheme: Scheme, actions: Sequence[Action], *, whole: bool = Tr
     """The tool draw's context where `by_names` holds, unless a part of it is missing."""
     if len(actions) < scheme.name_window and not whole:
         return None
-    return _hash(["seqwm/1/names", *[action.name for action in actions[-scheme.name_window :]]])
+    return _recurring("seqwm/1/names", *[action.name for action in actions[-scheme.name_window :]])
 
 
 def call_context(draw: bytes, tool: str) -> bytes:
@@ -86,6 +87,14 @@ def in_lowest(values: NDArray[np.generic], size: int) -> NDArray[np.bool_]:
     return ranks < size
 
 
-def _hash(fields: list[str]) -> bytes:
-    encoded = [field.encode("utf-8", "surrogatepass") for field in fields]
-    return hashlib.sha256(b"".join([_length(len(field)) + field for field in encoded])).digest()
+@lru_cache(maxsize=1 << 14)
+def _recurring(*fields: str) -> bytes:
+    return _hash(fields)
+
+
+def _hash(fields: Iterable[str]) -> bytes:
+    data = b""
+    for field in fields:
+        encoded = field.encode("utf-8", "surrogatepass")
+        data += _length(len(encoded)) + encoded
+    return hashlib.sha256(data).digest()

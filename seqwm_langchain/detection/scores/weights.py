@@ -64,8 +64,9 @@ def level(probability: float | None) -> int:
     """Round a probability to the level that picks its table."""
     if probability is None or math.isnan(probability):
         return UNKNOWN
-    p = min(max(probability, 1e-9), 1 - 1e-9)
-    return min(max(round(2 * math.log(p / (1 - p))), _LOWEST_LEVEL), SURE)
+    if not 1e-4 < probability < 0.995:
+        return SURE if probability > 0.5 else _LOWEST_LEVEL
+    return min(max(round(2 * math.log(probability / (1 - probability))), _LOWEST_LEVEL), SURE)
 
 
 def leaning(strength: float) -> int | None:
