@@ -104,18 +104,20 @@ def _is_harmless(name: str) -> bool:
 def _fields(model: BaseChatModel) -> dict[str, Any]:
     """The fields of a provider's class that are set. What your own class adds is yours to judge."""
     kind: Any = type(model)
-    return {name: vars(model).get(name) for name in _provider_fields(kind)}
+    defaults = _provider_fields(kind)
+    return {k: v for k, v in vars(model).items() if k in defaults and v is not defaults[k]}
 
 
 @lru_cache(maxsize=256)
-def _provider_fields(kind: type[BaseChatModel]) -> tuple[str, ...]:
+def _provider_fields(kind: type[BaseChatModel]) -> dict[str, Any]:
+    """The default of each field that a provider's package gave to `kind`."""
     for base in kind.__mro__:
         package = base.__module__.partition(".")[0]
         is_provider = package.startswith("langchain_") or package.endswith("_langchain")
         if is_provider and package not in ("langchain_core", "seqwm_langchain"):
-            fields = getattr(base, "model_fields", ())
-            return tuple(name for name in fields if name not in BaseChatModel.model_fields)
-    return ()
+            fields = getattr(base, "model_fields", {})
+            return {k: v.default for k, v in fields.items() if k not in BaseChatModel.model_fields}
+    return {}
 
 
 def _flat(settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
