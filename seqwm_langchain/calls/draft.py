@@ -95,32 +95,25 @@ class Draft:
             yield from self.close()
 
     def replace(self, calls: list[ToolCall]) -> Reply:
-        """Keep the draft's text, and make `calls` in place of its own."""
-        if self._source is None:
-            assert self.result is not None
-            draft = message_of(self.result)
-            message = AIMessage(
-                _without_calls(draft.content),
-                id=draft.id,
-                tool_calls=calls,
-                usage_metadata=draft.usage_metadata,
-                additional_kwargs=_without(draft.additional_kwargs, "tool_calls"),
-                response_metadata=_without(draft.response_metadata, "logprobs"),
-            )
-            generations = [ChatGeneration(message=message)]
-            return Reply(ChatResult(generations=generations, llm_output=self.result.llm_output))
-        held = self._held[0] + self._held[1:]
-        ending = {} if self.result else self._ending()
-        chunk = ChatGenerationChunk(
-            message=AIMessageChunk(
-                content=_without_calls(self._held[0].message.content),
-                id=held.message.id,
-                tool_call_chunks=_as_parts(calls),
-                usage_metadata=_message(held).usage_metadata,
-                response_metadata=_without(held.message.response_metadata, "logprobs") | ending,
-            )
+        """The finished draft with `calls` in place of its own. All else about it stays."""
+        assert self.result is not None
+        whole = self._source is None
+        draft = message_of(self.result) if whole else _message(self._held[0] + self._held[1:])
+        message = AIMessage(
+            _without_calls(draft.content),
+            id=draft.id,
+            name=draft.name,
+            tool_calls=calls,
+            usage_metadata=draft.usage_metadata,
+            additional_kwargs=_without(draft.additional_kwargs, "tool_calls"),
+            response_metadata=_without(draft.response_metadata, "logprobs"),
         )
-        return Reply(generate_from_stream(iter([*self._sent, chunk])), [chunk])
+        if whole:
+            info = _without(self.result.generations[0].generation_info or {}, "logprobs")
+            generations = [ChatGeneration(message=message, generation_info=info or None)]
+            return Reply(ChatResult(generations=generations, llm_output=self.result.llm_output))
+        chunk = as_chunk(message)
+        return Reply(generate_from_stream(iter([*self._sent, chunk])), [chunk], sent=self._sent)
 
     def close(self) -> Plan[None]:
         """Hang up on an unfinished draft, which stops the server from writing more."""
@@ -161,11 +154,6 @@ class Draft:
                 return
             self._sent.append(self._held.pop(0))
             yield self._sent[-1]
-
-    def _ending(self) -> dict[str, str]:
-        ending = {"finish_reason": "tool_calls", "normalized_finish_reason": "tool_call"}
-        model_name = getattr(self._call.model, "model_name", None)
-        return ending | ({"model_name": model_name} if model_name else {})
 
 
 def broken_calls(chunks: list[ChatGenerationChunk]) -> set[str | None]:
