@@ -28,6 +28,7 @@ _ADVICE = {
         "Scheme() and `samples` above 1, which mark the arguments too."
     ),
     "excluded": "they called excluded tools. Take some out of Watermark(exclude=...).",
+    "two_marks": "another Watermark had them first, and a step is marked only once. Use one.",
     "bootstrap": "this scheme skips each conversation's first calls. Use the default Scheme().",
     "several_answers": "they ask for several answers. Leave the model's `n` at 1.",
     "text_streamed": (

@@ -20,7 +20,7 @@ _CLIENT_TOOLS = re.compile(
 # How a tool without a type describes a function, and how Bedrock marks a place for its cache.
 _DEFINITIONS = {"function", "toolSpec", "function_declarations", "cachePoint"}
 _TOOL_SETTINGS = {"tools", "toolConfig"}
-_MODELS_WITH_TOOLS = re.compile(r"search|sonar|compound|:online")
+_MODELS_WITH_TOOLS = re.compile(r"-search-(preview|api)|deep-research|^sonar|^compound|:online")
 
 _SAMPLING = """
     temperature top_p top_k min_p typical_p seed random_seed n stop stop_sequences stop_token_ids

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from seqwm_langchain import SampledBackbone, Scheme, Watermark
 from seqwm_langchain.testing import FakeToolModel
+from tests.conftest import seeded_key
 from tests.helpers import TOOLS, ask, fake, marked_agent, warnings_in
 
 
@@ -75,6 +76,12 @@ def test_an_agent_without_a_chat_model_is_told_so(mark, caplog, agent, advice):
     mark.wrap(agent).batch(["Hi"] * 40)
     [warning] = warnings_in(caplog)
     assert advice in warning
+
+
+def test_a_graph_whose_model_has_another_mark_is_told_so(mark, caplog):
+    Watermark(seeded_key(1)).wrap(marked_agent(mark)).batch([ask(number) for number in range(5)])
+    [warning] = warnings_in(caplog)
+    assert "another Watermark" in warning
 
 
 def test_a_model_whose_invoke_goes_around_the_mark_is_noticed(mark, caplog):

@@ -60,8 +60,11 @@ class Steering(BaseCallbackHandler):
     def on_chat_model_start(
         self, serialized: dict[str, Any], messages: list[list[BaseMessage]], **kwargs: Any
     ) -> None:
-        if self.step and MARKED_BY not in (kwargs.get("metadata") or {}):
+        marked_by = (kwargs.get("metadata") or {}).get(MARKED_BY)
+        if self.step and not marked_by:
             self.step.mark.ledger.fault(_not_intercepted("a model call went around it"))
+        elif self.step and marked_by != self.step.mark.id:
+            self.step.mark.ledger.idle("two_marks")
 
     def on_llm_start(self, serialized: dict[str, Any], prompts: list[str], **kwargs: Any) -> None:
         if self.step:
