@@ -2,13 +2,17 @@
 
     python -m benchmarks.scale --data DATA
 
-Each figure comes from a fresh process, and counts its workers. The calls are simulated (the support
-workload). The exports put them in runs copied from a real tracer's output.
+Each figure comes from a fresh process, and counts its workers. The calls are simulated. The LangSmith
+exports put the support workload in runs copied from a real tracer's output, and the OTLP exports
+repeat what real instrumentations wrote, with new ids.
 """
 
 import argparse
+import gzip
 import json
+import os
 import random
+import re
 import subprocess
 import sys
 import tempfile
@@ -16,6 +20,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,12 +30,17 @@ import psutil
 from benchmarks.workloads import Workload
 from seqwm_langchain import Key, Watermark
 
-KEY = Key(random.Random(0).randbytes(32))
-EXPORTS = ("all", "unstamped", "llm")
+RUNS = ("all", "unstamped", "llm")
+SPANS = ("openinference", "openllmetry", "langfuse", "langsmith-otel")
+FIXTURES = Path(__file__).parents[1] / "tests/fixtures"
+KEY_FILE = FIXTURES / "logs/exporters/public-test.key"
+KEY = Key.from_file(KEY_FILE)
+_SPANS_A_LINE = 512  # The SDK's batch size.
+_ID = re.compile(rb"(?<![0-9a-f])(?:[0-9a-f]{32}|thread-[a-z])(?![0-9a-f])")
 _TIMED = """
-import os, random, sys, time, orjson
+import os, sys, time, orjson
 from seqwm_langchain import Key, verify
-key = Key(random.Random(0).randbytes(32))
+key = Key.from_file(sys.argv[2])
 start, cpu = time.perf_counter(), sum(os.times()[:4])
 {}
 print(time.perf_counter() - start, sum(os.times()[:4]) - cpu)
@@ -58,7 +68,7 @@ def measure(script: str, path: Path, repeats: int) -> Cost:
 
 
 def _measure_once(script: str, path: Path) -> Cost:
-    process = psutil.Popen([sys.executable, "-c", script, path], stdout=subprocess.PIPE)
+    process = psutil.Popen([sys.executable, "-c", script, path, KEY_FILE], stdout=subprocess.PIPE)
     peak = 0
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
@@ -78,10 +88,13 @@ def write_trace(workload: Workload, path: Path, calls: int) -> None:
         workload.run(mark, min(10_000, calls - done), rng)
 
 
-def write_export(workload: Workload, data: Path, path: Path, size: int, kind: str) -> None:
+def write_runs(workload: Workload, path: Path, size: int, kind: str) -> None:
     """About `size` bytes of runs: `all`, only `llm` runs, or `unstamped` ones of all types."""
-    sample = (data / "langsmith/parallel_two_turns.list_runs.jsonl").read_bytes().splitlines()
-    templates = {run["run_type"]: run for run in map(orjson.loads, sample)}
+    sample = gzip.decompress((FIXTURES / "v1/langsmith.jsonl.gz").read_bytes()).splitlines()
+    templates = {
+        run["run_type"].lower(): run | {"thread_id": None, "metadata": None, "parent_run_ids": None}
+        for run in map(orjson.loads, sample)
+    }
     trace, rng = path.with_suffix(".trace"), random.Random(0)
     mark = Watermark(KEY, trace=trace)
     with path.open("wb") as file:
@@ -93,7 +106,7 @@ def write_export(workload: Workload, data: Path, path: Path, size: int, kind: st
             trace.unlink()
             turns = list(zip(lines, [arguments for _, arguments in script.steps], strict=True))
             for run in _runs(templates, script.request, turns, stamped=kind != "unstamped"):
-                if kind != "llm" or run["run_type"] == "llm":
+                if kind != "llm" or run["run_type"] == "LLM":
                     file.write(orjson.dumps(run) + b"\n")
             if file.tell() >= size:
                 return
@@ -105,6 +118,7 @@ def _runs(
     """The runs of one conversation: four for each turn, and the root."""
     root = str(uuid.uuid4())
     generation = templates["llm"]["outputs"]["generations"][0][0]
+    unmarked = generation["message"]["kwargs"] | {"response_metadata": {}}
 
     def run(kind: str, step: int, inputs: Json, outputs: Json, **more: Any) -> Json:
         own, extra = str(uuid.uuid4()), templates[kind]["extra"]
@@ -121,10 +135,9 @@ def _runs(
     for step, (line, arguments) in enumerate(turns):
         name = line["calls"][0][0]
         call = {"name": name, "args": arguments, "id": f"call_{line['turn']}", "type": "tool_call"}
-        reply = generation["message"]["kwargs"] | {"id": line["turn"], "tool_calls": [call]}
+        reply = unmarked | {"id": line["turn"], "tool_calls": [call]}
         if stamped:
-            stamp = {"seqwm": line | {"offered": None}}
-            reply["response_metadata"] = reply["response_metadata"] | stamp
+            reply["response_metadata"] = {"seqwm": line | {"offered": None}}
         result = {"type": "tool", "content": "A tool's result. " * 30, "tool_call_id": call["id"]}
         outputs = {"generations": [[generation | {"message": dumped(reply)}]]}
         yield run("chain", step, {"messages": messages}, {"messages": [reply]})
@@ -136,12 +149,32 @@ def _runs(
     yield run("chain", 0, {"messages": messages[:1]}, state, id=root, parent_run_id=None)
 
 
+def write_spans(path: Path, size: int, convention: str) -> None:
+    """About `size` bytes of OTLP, in which each copy of the sample has ids of its own."""
+    stored = FIXTURES / f"logs/exporters/{convention}.otlp.jsonl.gz"
+    [resource] = orjson.loads(gzip.decompress(stored.read_bytes()))["resourceSpans"]
+    spans = [span for scope in resource["scopeSpans"] for span in scope["spans"]]
+    sample, copies = orjson.dumps(spans)[1:-1], _SPANS_A_LINE // len(spans)
+    trace = stored.with_name(f"{convention}.trace.jsonl").read_bytes().splitlines()
+    ids = {*_ID.findall(sample), *(orjson.loads(line)["turn"].encode() for line in trace)}
+    pieces = re.split(b"(" + b"|".join(ids) + b")", sample)
+
+    def copy() -> bytes:
+        fresh = {each: os.urandom(len(each) // 2).hex().encode() for each in ids}
+        return b"".join(fresh[piece] if at % 2 else piece for at, piece in enumerate(pieces))
+
+    with path.open("wb") as file:
+        while file.tell() < size:
+            batch = b",".join(copy() for _ in range(copies))
+            file.write(b'{"resourceSpans":[{"scopeSpans":[{"spans":[%b]}]}]}\n' % batch)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, required=True, help="the folder with streams/")
     parser.add_argument("--megabytes", type=int, default=1000, help="the size of each export")
     parser.add_argument("--calls", type=int, default=1_000_000, help="the calls in the trace")
-    parser.add_argument("--exports", nargs="*", choices=EXPORTS, default=EXPORTS)
+    parser.add_argument("--exports", nargs="*", choices=RUNS + SPANS, default=RUNS + SPANS)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--keep", type=Path, help="keep the logs in this folder, and reuse them")
     options = parser.parse_args()
@@ -157,9 +190,10 @@ def main() -> None:
         folder.mkdir(exist_ok=True)
         for kind in options.exports:
             if not (path := folder / f"{kind}-{options.megabytes}.jsonl").exists():
-                write_export(workload, options.data, path, options.megabytes * 10**6, kind)
+                write = partial(write_runs, workload) if kind in RUNS else write_spans
+                write(path, options.megabytes * 10**6, kind)
             parsed, verified = (measure(each, path, options.repeats) for each in (PARSE, VERIFY))
-            name = f"{options.megabytes:,} MB export, {kind} runs"
+            name = f"{options.megabytes:,} MB of {'runs' if kind in RUNS else 'spans'}, {kind}"
             show(f"{name}: parse", parsed)
             speed, cpu = parsed.seconds / verified.seconds, verified.cpu / parsed.cpu
             show(f"{name}: verify", verified, f"{speed:.2f}× the speed, {cpu:.1f}× the CPU")
