@@ -2,9 +2,9 @@
 
     python -m benchmarks.scale --data DATA
 
-Each figure comes from a fresh process, and counts its workers. The calls are simulated. The LangSmith
-exports put the support workload in runs copied from a real tracer's output, and the OTLP exports
-repeat what real instrumentations wrote, with new ids.
+Each figure comes from a fresh process, and counts its workers. The calls are simulated. The
+LangSmith exports put the support workload in runs copied from a real tracer's output, and the OTLP
+exports repeat what real instrumentations wrote, with new ids.
 """
 
 import argparse

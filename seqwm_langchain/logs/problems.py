@@ -61,3 +61,9 @@ class Damage(NamedTuple):
     cause: str
     unfinished: bool = False
     newer: bool = False
+
+
+def damage_of(line: int, error: DamagedError | RecursionError) -> Damage:
+    """What to note of a record that raised `error`."""
+    cause = str(error) if isinstance(error, DamagedError) else TOO_DEEP
+    return Damage(line, cause, newer=isinstance(error, NewerFormatError))

@@ -39,6 +39,22 @@ def test_what_was_skipped_is_shown_with_its_reason(seqwm, trace):
     assert run.err.startswith("warning: trace.jsonl, line 240")
 
 
+def test_calls_that_were_not_read_are_shown_and_make_a_miss_inconclusive(seqwm, files, key):
+    play(key.derive("other"), 25, trace=files / "other.jsonl")
+    odd = {"role": "assistant", "content": [{"type": "newer_tool_call", "name": "a"}]}
+    (files / "odd.json").write_text(json.dumps([{"role": "user", "content": "hi"}, odd]))
+
+    verified = seqwm("verify other.jsonl odd.json --key-file seqwm.key --report report.html")
+
+    assert "Not read calls of an unknown shape (1)" in seqwm("inspect other.jsonl odd.json").text
+    unread = seqwm("inspect other.jsonl odd.json --json").json["unread"]
+    assert unread == {"calls of an unknown shape": 1}
+    assert (verified.status, seqwm("verify other.jsonl --key-file seqwm.key").status) == (3, 1)
+    for text in (verified.text, (files / "report.html").read_text()):
+        assert "calls of an unknown shape (1)" in text
+        assert "like these" not in text
+
+
 def test_damage_is_an_error_unless_it_is_to_be_skipped(seqwm, trace):
     trace.write_text(trace.read_text().replace("\n", "\n{damaged\n", 1))
 

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 
 from seqwm_langchain import InputError
 from seqwm_langchain.core.actions import Action
-from seqwm_langchain.logs.read import read
+from seqwm_langchain.logs.read import read, scan
 from seqwm_langchain.logs.sources import files, json_documents
+from seqwm_langchain.logs.workers import Workers
 from tests.logs.logs import ai, human, llm_runs, names, write_lines
 
 RUNS = llm_runs([human("hé 😀"), ai("a", "b"), ai("c"), ai("a:2")], thread_id="t")
@@ -184,6 +185,30 @@ def test_an_oversized_record_is_refused_before_it_is_read(monkeypatch, start):
     with pytest.raises(InputError, match="over the limit"):
         read(file)
     assert file.tell() < 200_000
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda runs: {"runs": runs, "cursors": {"next": None}},
+        lambda runs: {"data": [{"page": 1, "items": runs[:70]}, {"page": 2, "items": runs[70:]}]},
+        lambda runs: [[runs]],
+    ],
+)
+def test_one_large_document_is_read_as_a_stream(monkeypatch, tmp_path, wrap, indent):
+    runs = [
+        run for n in range(60) for run in llm_runs([human(str(n)), ai("a"), ai("b")], trace=str(n))
+    ]
+    text = json.dumps(wrap(runs), indent=indent)
+    (tmp_path / "large").write_text(f"{text}\n{LAYOUTS[0]}\n")
+    monkeypatch.setattr(files, "BLOCK", 1000)
+    monkeypatch.setattr(files, "_HEAD", 1000)
+    monkeypatch.setattr(json_documents, "LARGEST_WHOLE", 3000)
+    monkeypatch.setattr(json_documents, "LARGEST_RECORD", len(text) // 4)
+    for hashes in (True, False):
+        log = scan(tmp_path / "large", Workers(), hashes=hashes).assembled()
+        assert (log.streams, log.warnings) == (read(runs + RUNS).streams, [])
 
 
 def test_deep_nesting_is_read_up_to_a_limit():

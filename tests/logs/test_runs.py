@@ -12,36 +12,57 @@ from langsmith.schemas import Run
 from seqwm_langchain import InputError
 from seqwm_langchain.core.actions import Action, digest
 from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.logs.problems import HIDDEN_TURNS
 from seqwm_langchain.logs.read import read
 from seqwm_langchain.logs.sources import parquet as parquet_source
-from tests.logs.logs import ai, human, llm, llm_runs, names, read_lines, run, write_lines
+from tests.logs.logs import ai, human, llm, llm_runs, names, run, write_lines
 
 CHAT = [human("hi"), ai("a", "b"), ai("c"), human("more"), ai("a:2")]
 NAMES = [["a", "b", "c", "a"]]
+STREAMS = {
+    "parallel_two_turns": [["c", "a", "b", "a", "b", "c"]],
+    "subagents": [["a", "task", "task", "b"], ["b", "c"], ["b", "c"]],
+    "rejected": [["a", "b", "c"]],
+}
 
 
-def test_every_sample_gives_its_expected_streams(data):
-    expected = json.loads((data / "langsmith/expected.json").read_text())
-    assert {name: names(data / "langsmith" / name) for name in expected} == expected
+@pytest.mark.parametrize("form", ["runs", "operations"])
+def test_real_exports_give_their_streams(exports, form, tmp_path):
+    for name, streams in STREAMS.items():
+        log = read(write_lines(tmp_path / name, exports[name][form]))
+        assert ([each.names for each in log.streams], log.warnings) == (streams, [])
 
 
-def test_samples_read_the_same_shuffled_doubled_or_as_objects(data):
-    for path in (data / "langsmith").glob("*.jsonl"):
-        runs = read_lines(path) * 2
+def test_real_exports_read_the_same_shuffled_doubled_or_as_objects(exports):
+    for export in exports.values():
+        runs = export["runs"] * 2
         random.Random(0).shuffle(runs)
-        assert read(runs).streams == read(path).streams
-        if "list_runs" in path.name:
-            assert read(Run(**each) for each in runs).streams == read(path).streams
+        assert read(runs).streams == read(export["runs"]).streams
+        assert read(Run(**each) for each in runs).streams == read(runs).streams
 
 
 @pytest.mark.parametrize("kept", [("chain", "tool"), ("tool",), ("llm",)])
-def test_each_fallback_gives_the_same_actions_on_the_samples(data, kept):
-    for name in ("parallel_two_turns", "deep_subagents"):
-        path = data / f"langsmith/{name}.list_runs.jsonl"
-        log = read([each for each in read_lines(path) if each["run_type"] in kept])
-        calls = [sorted([t.calls for t in s.turns] for s in x.streams) for x in (log, read(path))]
+def test_each_fallback_gives_the_same_actions(exports, kept):
+    for name in ("parallel_two_turns", "subagents"):
+        runs = exports[name]["runs"]
+        log = read([each for each in runs if each["run_type"] in kept])
+        calls = [sorted([t.calls for t in s.turns] for s in x.streams) for x in (log, read(runs))]
         assert calls[0] == calls[1]
         assert bool(log.warnings) == (kept != ("llm",))
+
+
+def test_hidden_inputs_and_outputs_leave_the_names_and_are_counted(exports):
+    log = read(
+        [run | {"inputs": {}, "outputs": {}} for run in exports["parallel_two_turns"]["runs"]]
+    )
+    assert [stream.names for stream in log.streams] == STREAMS["parallel_two_turns"]
+    assert log.unread == {HIDDEN_TURNS: 6}
+
+
+def test_an_export_that_lacks_its_last_model_runs_is_completed_from_the_root(exports):
+    runs = sorted(exports["parallel_two_turns"]["runs"], key=lambda run: run["start_time"])
+    lost = [run for run in runs if run["run_type"] == "llm"][-2:]
+    assert names([run for run in runs if run not in lost]) == STREAMS["parallel_two_turns"]
 
 
 def only(*fields):
@@ -50,7 +71,7 @@ def only(*fields):
 
 def as_csv(spell):
     def write(runs):
-        table = csv.DictWriter(text := io.StringIO(), list(runs[0]))
+        table = csv.DictWriter(text := io.StringIO(), list({key: 0 for run in runs for key in run}))
         table.writeheader()
         for each in runs:
             table.writerow({k: spell(v) if isinstance(v, dict) else v for k, v in each.items()})
@@ -73,6 +94,13 @@ HOME_MADE = {
     "no lineage": only("id", "name", "run_type", "start_time", "inputs", "outputs"),
     "no ids or times": only("name", "run_type", "inputs", "outputs"),
     "web page": only("inputs", "outputs"),
+    "command line": lambda runs: [
+        {"run_id": run["id"], "custom_metadata": run["extra"]["metadata"]}
+        | only("trace_id", "parent_run_id", "name", "run_type", "start_time", "inputs", "outputs")(
+            [run]
+        )[0]
+        for run in runs
+    ],
     "tree": as_tree,
     "strings": lambda runs: io.StringIO(json.dumps([json.dumps(each) for each in runs])),
     "csv of json": as_csv(json.dumps),
@@ -84,12 +112,11 @@ HOME_MADE = {
 
 
 @pytest.mark.parametrize("kind", HOME_MADE)
-def test_home_made_exports_of_the_samples_give_each_call_once(data, kind):
+def test_home_made_exports_give_each_call_once(exports, kind):
     def calls(source):
         return sorted([turn.calls for turn in stream.turns] for stream in read(source).streams)
 
-    for name in ("parallel_two_turns", "deep_subagents", "hitl_reject"):
-        runs = read_lines(data / f"langsmith/{name}.list_runs.jsonl")
+    for runs in (export["runs"] for export in exports.values()):
         assert calls(HOME_MADE[kind](runs)) == calls(runs)
 
 

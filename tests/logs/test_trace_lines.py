@@ -156,5 +156,19 @@ def test_calls_come_from_the_message_and_not_from_its_stamp():
     assert read([human("hi"), ai(call, stamp=stamp)]).streams[0].turns == [expected]
 
 
+def test_the_call_draw_does_not_apply_to_edited_arguments():
+    draws = {"tool": {"search": 0.5, "book": 0.5}, "call": {digest({"x": 1}): 1, "0" * 16: 3}}
+    stamp = line("a", None, 0, "search", probability=0.5, draws=draws, scheme={"name_window": 4})
+    intact, edited = (
+        read([human("hi"), ai({"name": "search", "args": {"x": x}}, stamp=stamp)])
+        .streams[0]
+        .turns[0]
+        for x in (1, 2)
+    )
+    assert intact == read([stamp]).streams[0].turns[0]
+    assert intact.draws == Draws(*(tuple(each.items()) for each in draws.values()))
+    assert (edited.draws, edited.scheme) == (Draws(intact.draws.tool), Scheme(name_window=4))
+
+
 def test_a_redacted_stamp_leaves_the_calls_readable():
     assert names([human("hi"), ai("a", stamp={"seqwm": 1, "state": "x"})]) == [["a"]]

@@ -7,6 +7,7 @@ from typing import Any
 from seqwm_langchain.core.actions import Action, Stream, Turn
 from seqwm_langchain.logs.formats.collector import Collector, Format
 from seqwm_langchain.logs.messages.calls import ABSENT, ARGUMENT_FIELDS, action
+from seqwm_langchain.logs.messages.roles import unwrap
 from seqwm_langchain.logs.messages.search import STREAM_FIELDS, Context, is_expected
 from seqwm_langchain.logs.messages.values import (
     Fields,
@@ -135,7 +136,7 @@ def _pair(item: Sequence[Any], listed: bool) -> Action | None:
 
 def _listed(record: Fields) -> tuple[str, list[Turn]] | None:
     """The field that lists actions, and their turns."""
-    if "role" in record or "content" in record:
+    if "role" in record or unwrap(record):
         return None
     for field, steps in record.items():
         if (

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 from seqwm_langchain.core.actions import Stream
 from seqwm_langchain.logs.extract import Extract, Place, PlacedTurn, Sighting
-from seqwm_langchain.logs.formats.spans.reader import SpanReader
 from seqwm_langchain.logs.messages.conversations import Conversations
 from seqwm_langchain.logs.messages.roles import Message
 from seqwm_langchain.logs.messages.search import Context
 from seqwm_langchain.logs.messages.strays import strays_in
 from seqwm_langchain.logs.messages.values import Fields
+from seqwm_langchain.logs.spans.reader import SpanReader
 
 
 class Collector:

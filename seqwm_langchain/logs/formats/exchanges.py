@@ -4,11 +4,11 @@ from typing import Any
 
 from seqwm_langchain.logs.extract import Place
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.formats.spans.span import Kind, Span
 from seqwm_langchain.logs.messages.payloads import request_of, response_of
 from seqwm_langchain.logs.messages.roles import unwrap
 from seqwm_langchain.logs.messages.search import Context
 from seqwm_langchain.logs.messages.values import Fields, decoded, fields_of, items_of
+from seqwm_langchain.logs.spans.span import Kind, Span
 
 _REQUESTS = (
     "request",

@@ -1,7 +1,7 @@
 """Every format, in the order in which they are tried. A record that is none of them is searched."""
 
 from seqwm_langchain.logs.formats import actions, atif, exchanges, inspect_ai, openhands, own_trace
-from seqwm_langchain.logs.formats.spans import (
+from seqwm_langchain.logs.formats.tracers import (
     braintrust,
     langchain_events,
     langfuse,

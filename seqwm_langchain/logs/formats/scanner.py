@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from seqwm_langchain.core.actions import Action, Stream, Turn
 from seqwm_langchain.logs.extract import Extract, Notes, Stray
 from seqwm_langchain.logs.formats import actions
-from seqwm_langchain.logs.formats.collector import Collector
+from seqwm_langchain.logs.formats.collector import Collector, Format
 from seqwm_langchain.logs.formats.own_trace import TRACE
 from seqwm_langchain.logs.formats.registry import FORMATS
 from seqwm_langchain.logs.messages.roles import unwrap
@@ -21,17 +22,14 @@ from seqwm_langchain.logs.messages.values import (
 )
 from seqwm_langchain.logs.problems import (
     EXPECTED_TOOLS,
-    TOO_DEEP,
     UNKNOWN_RECORDS,
-    Damage,
     DamagedError,
-    NewerFormatError,
+    damage_of,
 )
-from seqwm_langchain.logs.records import END_OF_LIST, Listed, Part, Row
+from seqwm_langchain.logs.records import END_OF_LIST, Listed, Part, Row, Skim
 from seqwm_langchain.logs.streams.assembly import pack
 
 MESSAGES = "chat messages"
-SKIMS = tuple(each.skim for each in FORMATS if each.skim)
 _EVENT_FIELDS = frozenset(
     ("type", "event", "timestamp", "message", "payload", "data", "chunk", "choices", "candidates",
      "author", "source")
@@ -42,12 +40,21 @@ _NOWHERE = Context()
 def scan(part: Part, prompts: bool) -> Extract:
     """Read the records of one part. Damage is noted, not raised."""
     scanner = _Scanner(prompts)
-    notes = scanner.extract.notes
-    for line, record in part(notes, SKIMS):
+    notes, collector = scanner.extract.notes, scanner.collector
+    skims = [partial(_skimmed, each, each.skim) for each in FORMATS if each.skim]
+    for line, record in part(notes, skims):
+        collector.spans.line = line
+        notes.records += record is not END_OF_LIST
         try:
-            scanner.add(record)
+            if type(record) is dict and TRACE.recognises(record):  # A trace has millions of lines.
+                TRACE.read(record, collector, _NOWHERE)
+            elif type(record) is _Skimmed:
+                notes.kinds[record.format.name] += 1
+                record.format.read(record.fields, collector, _NOWHERE)
+            else:
+                scanner.add(record)
         except (DamagedError, RecursionError) as error:
-            notes.damage.append(_damage(line, error))
+            notes.damage.append(damage_of(line, error))
     return scanner.finish()
 
 
@@ -62,25 +69,29 @@ def close_lists(loose: Iterable[tuple[str, Any] | None], prompts: bool) -> Extra
                 scanner.close_list(items)
                 items = []
     except (DamagedError, RecursionError) as error:
-        scanner.extract.notes.damage.append(_damage(1, error))
+        scanner.extract.notes.damage.append(damage_of(1, error))
     return scanner.finish()
+
+
+class _Skimmed(NamedTuple):
+    format: Format
+    fields: Fields
+
+
+def _skimmed(own: Format, skim: Skim, line: bytes) -> _Skimmed | None:
+    return _Skimmed(own, fields) if (fields := skim(line)) else None
 
 
 class _Scanner:
     def __init__(self, prompts: bool) -> None:
         self.extract = Extract()
         self._notes: Notes = self.extract.notes
-        self._collector = Collector(self.extract, prompts)
+        self.collector = Collector(self.extract, prompts)
         self._is_claimed = False
 
     def add(self, record: Any) -> None:
-        if type(record) is dict and TRACE.recognises(record):  # A trace has millions of lines.
-            self._notes.records += 1
-            TRACE.read(record, self._collector, _NOWHERE)
-            return None
         if record is END_OF_LIST:
             return self.extract.loose.append(None)
-        self._notes.records += 1
         listed = isinstance(record, Listed)
         record, context = record.value if listed else record, _NOWHERE
         if isinstance(record, Stream):
@@ -110,13 +121,15 @@ class _Scanner:
         elif strays and not search.conversations:
             return self._add_streams(_with_gaps(items), strays)
         else:
-            self._collector.lists += _with_gaps(
+            self.collector.lists += _with_gaps(
                 item for item in items if isinstance(item[1], Action)
             )
         return self._take(search, strays)
 
     def finish(self) -> Extract:
-        if turns := self._collector.turns:
+        self.collector.spans.finish()
+        self._notes.damage.sort()
+        if turns := self.collector.turns:
             self.extract.packed = pack(turns)
             self._notes.kinds[TRACE.name] = len(turns)
             self._notes.with_calls += len(turns)
@@ -159,16 +172,16 @@ class _Scanner:
     def _search(self, record: Any, context: Context, *, is_row: bool = False) -> bool:
         """Take what the formats and the search find in a record, and say if there is anything."""
         search, self._is_claimed = Search(self._claim), False
-        items = search.visit(record, context)
+        items = search.visit(fields_of(record) or record, context)
         if is_row and all(isinstance(each, Stray) for _, each in items):
             items = (
                 items if search.conversations or not record.keys() & {*actions.NAME_FIELDS} else []
             )
-        if items and not search.conversations and not self._collector.lists and _is_event(record):
+        if items and not search.conversations and not self.collector.lists and _is_event(record):
             self.extract.loose += items
             return True
         self._notes.skipped[EXPECTED_TOOLS] += search.has_expected and not search.conversations
-        if items or search.conversations or self._collector.lists:
+        if items or search.conversations or self.collector.lists:
             self._take(search, search.close(items, context.inside(fields_of(record))))
             return True
         messages = fields_of(record).get("messages", record)
@@ -180,14 +193,14 @@ class _Scanner:
             if each.recognises(fields):
                 self._is_claimed = True
                 self._notes.kinds[each.name] += each is not actions.LISTS
-                return each.read(fields, self._collector, context)
+                return each.read(fields, self.collector, context)
         return fields
 
     def _take(self, search: Search, strays: list[Stray]) -> None:
         """Beside a conversation, a list or a stray that names its tools is a copy of its calls."""
         self._notes.kinds[MESSAGES] += 0 if self._is_claimed else len(search.conversations)
-        sightings = self._collector.transcripts(search.conversations)
-        lists, self._collector.lists = self._collector.lists, []
+        sightings = self.collector.transcripts(search.conversations)
+        lists, self.collector.lists = self.collector.lists, []
         names = {name for each in sightings for reply in each.history for name, _ in reply.calls}
         if names:
             strays += [Stray(name=name) for stream in lists for name in stream.names]
@@ -233,8 +246,3 @@ def _is_event(record: Any) -> bool:
 def _stream_of(item: Any) -> str:
     fields = fields_of(item)
     return next((str(fields[f]) for f in STREAM_FIELDS if fields.get(f) not in (None, "")), "")
-
-
-def _damage(line: int, error: Exception) -> Damage:
-    cause = str(error) if isinstance(error, DamagedError) else TOO_DEEP
-    return Damage(line, cause, newer=isinstance(error, NewerFormatError))

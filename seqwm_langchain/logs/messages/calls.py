@@ -1,7 +1,11 @@
 """The tool calls in a model's message."""
 
+import hashlib
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple
+
+import orjson
 
 from seqwm_langchain.core.actions import Action
 from seqwm_langchain.logs.messages import reprs
@@ -39,6 +43,8 @@ _PROVIDER_TYPE = re.compile(
     r"(server|mcp)_tool_(use|call)|(web_search|file_search|code_interpreter|image_generation|mcp)_call"
 )
 _PRINTED_CALL = "ResponseFunctionToolCall("  # How some tracers record OpenAI's Agents SDK.
+_PLAIN = frozenset((str, int, bool, type(None)))
+_CANONICAL = orjson.OPT_SORT_KEYS | orjson.OPT_STRICT_INTEGER
 _CALL_FIELD = re.compile("tool|function|action|call", re.I)
 
 
@@ -52,6 +58,12 @@ class Call(NamedTuple):
 
 def action(name: str, arguments: object) -> Action:
     """The action of a call whose arguments may be `ABSENT`."""
+    if type(arguments) is dict and _PLAIN.issuperset(map(type, arguments.values())):
+        # Most arguments are flat, and then a fast writer gives the same bytes as the canonical one.
+        with suppress(TypeError):
+            if "".join(arguments).isascii():
+                written = orjson.dumps(arguments, option=_CANONICAL)
+                return Action(name, hashlib.sha256(written).hexdigest()[:16])
     return Action(name) if arguments is ABSENT else Action.of(name, arguments)
 
 
@@ -68,7 +80,9 @@ def calls_of(fields: Fields) -> tuple[list[Call], list[str]]:
 
 def written_calls(fields: Fields) -> list[Any]:
     """A message's calls as they are written. Dialects repeat them, so the surest place wins."""
-    if (listed := first(fields, CALL_FIELDS)) and (calls := _listed(listed)):
+    if (listed := fields.get("tool_calls") or first(fields, CALL_FIELDS)) and (
+        calls := _listed(listed)
+    ):
         return calls
     if fields.get("invalid_tool_calls"):  # The agent did not run these, and nor were they marked.
         return []
@@ -147,6 +161,10 @@ def _unknown_calls(fields: Fields) -> list[Any]:
 
 def _call(raw: Any) -> Call | str:
     """One call, or why it cannot be read."""
+    if type(raw) is dict and raw.get("type") == "tool_call":  # Most calls are LangChain's.
+        own, name, arguments = raw.get("id"), raw.get("name"), raw.get("args")
+        if name and type(name) is str and type(own) is str and type(arguments) is dict:
+            return Call(own, name, arguments)
     if isinstance(raw, str):
         if is_name(raw):
             return Call("", raw, ABSENT)

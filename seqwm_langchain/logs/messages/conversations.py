@@ -142,9 +142,7 @@ def _reply(fields: Fields, stamp: object) -> Reply | None:
         return None
     ids = tuple([call.id for call in found])
     calls = tuple([(name, action(name, arguments).digest) for _, name, arguments in found])
-    key = hashlib.sha256(f"{''.join(ids)!a}{list(calls)!a}{''.join(unread)}".encode()).hexdigest()[
-        :16
-    ]
+    key = hashlib.sha256(ascii((ids, calls, unread)).encode()).hexdigest()[:16]
     message_id = fields.get("id")
     turn = stamped_turn(stamp, calls) if calls else None
     # The marker saw the message whole, so beside its stamp nothing is missing.

@@ -47,6 +47,11 @@ def request_of(payload: Any) -> tuple[Sequence[Any], Fields]:
 def response_of(payload: Any) -> Sequence[Any]:
     """A response's messages. There are none if it is hidden, and a stand-in if it is unreadable."""
     value = decoded(payload)
+    try:  # Most responses are LangChain's.
+        if (message := value["generations"][0][0]["message"])["kwargs"]["tool_calls"]:
+            return [message]
+    except (LookupError, TypeError):
+        pass
     if isinstance(value, str):
         return _text_response(value)
     if isinstance(value, list | tuple):
@@ -118,7 +123,7 @@ def _listed_response(items: Sequence[Any]) -> Sequence[Any]:
         return [items] if items else []
     head = fields_of(items[0])
     if any(map(unwrap, items)) and not any(fields_of(each).get("type") == "text" for each in items):
-        return items
+        return [message for each in items for message in _finished(each, fields_of(each))]
     if "message" in head and not unwrap(head):
         return chosen({"choices": items})
     if any(name in head for name in CHOICES):  # The events of a streamed response.

@@ -34,7 +34,7 @@ STREAM_FIELDS = (
 )
 _OPEN_TURNS = 16  # How many turns later a result may still come.
 _SUBAGENT_FIELDS = ("parent_tool_use_id", "agentId", "isSidechain")
-_ASKED = ("input", "question", "query", "instruction", "prompt")
+_ASKED = ("instruction", "question", "query", "input", "prompt")
 _ANSWERS = frozenset(("output", "response", "completion", "answer", "assistant", "generation"))
 _NO_TURNS = re.compile("system|prompt|instruction|template|input|^tools$", re.I)
 _EXPECTED = re.compile("expect|reference|ground.?truth|gold|criteria|reward_info|^answers$", re.I)
@@ -123,7 +123,7 @@ class Search:
             or hasattr(value, "dict")
             or dataclasses.is_dataclass(value)
         )
-        if unwrap(fields) or not self._objects or (is_data and id(value) not in self._objects):
+        if unwrap(fields) or (is_data and id(value) not in self._objects):
             self._objects.add(id(value))
             return fields
         return {}
@@ -145,12 +145,11 @@ class Search:
                 items += found
         if len(self.conversations) == start and (stray := stray_of(fields)):
             return [i for i in items if not isinstance(i[1], Stray)] or [(context.thread, stray)]
-        if (
-            len(self.conversations) == start
-            and context.asked
-            and len(items) > 1
-            and "input" in fields
-        ):
+        # A request that is plain text, beside the messages that answer it.
+        is_whole = first_text(fields, _ASKED[:3]) or (
+            len(items) > 1 and first_text(fields, ("input",))
+        )
+        if len(self.conversations) == start and is_whole:
             return [(context.thread, stray) for stray in self.close(items, context)]
         return items
 

@@ -5,7 +5,7 @@ import glob
 import hashlib
 import os
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
 from io import BytesIO
@@ -139,6 +139,9 @@ class Splitter:
 
     def _lines(self, blocks: Iterator[bytes], start: int) -> Iterator[Part]:
         """Cut after the last line break of each block. A very long line is read as a stream."""
+        if self.path and self.shared and not self.hashes:
+            start = yield from self._ranges(self.path, start)
+            blocks = self._stored()
         pending: list[bytes] = []
         size = 0
         for block in blocks:
@@ -154,6 +157,24 @@ class Splitter:
             size += len(block) - cut
         if size:
             yield self._part(pending, start, size)
+
+    def _ranges(self, path: str, start: int) -> Generator[Part, None, int]:
+        """Cut without reading what the workers will read, up to the end or to a very long line."""
+        end = os.path.getsize(path)
+        self.on_read(start - self.file.tell())
+        while start < end:
+            self.file.seek(min(end, start + BLOCK))
+            if (
+                len(self.file.readline(json_documents.LARGEST_WHOLE))
+                == json_documents.LARGEST_WHOLE
+            ):
+                break
+            size = min(end, self.file.tell()) - start
+            self.on_read(size)
+            yield partial(json_lines.records_at, path, start, size)
+            start += size
+        self.file.seek(start)
+        return start
 
     def _part(self, pieces: list[Any], start: int, size: int) -> Part:
         if self.path and self.shared:

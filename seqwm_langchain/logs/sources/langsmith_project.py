@@ -68,6 +68,11 @@ class ProjectRuns:
         count, pacer = 0, _Pacer()
         try:
             client = self.client or langsmith.Client(auto_batch_tracing=False)
+            if not hasattr(client, "runs"):
+                raise InputError(
+                    f"Reading a project needs a newer LangSmith SDK than {langsmith.__version__}."
+                    '\nRun: pip install "langsmith>=0.18"'
+                )
             project = pacer.patiently(lambda: client.read_project(project_name=self.name))
             for start, end in self._windows(project):
                 for page in _pages(client, str(project.id), start, end, pacer):
@@ -78,7 +83,7 @@ class ProjectRuns:
             raise InputError(
                 f"There is no {self.label}. Check the name and LANGSMITH_WORKSPACE_ID."
             ) from None
-        except (LangSmithError, langsmith.APIError) as error:
+        except (LangSmithError, getattr(langsmith, "APIError", LangSmithError)) as error:
             # The SDK's own message quotes part of the API key.
             cause = f"Cannot read {self.label} ({type(error).__name__})"
             raise InputError(f"{cause}. {_advice(error)}") from None

@@ -34,14 +34,12 @@ class Joiner:
 
     def add(self, extract: Extract, name: str) -> None:
         """Take a part of the input called `name`. Parts come in order."""
-        shared: dict[int, Reply] = {}
-        for sighting in (*extract.model_runs, *extract.step_runs, *extract.transcripts):
-            replies = [
-                shared.get(id(reply)) or shared.setdefault(id(reply), self._shared(reply))
-                for reply in sighting.replies
-            ]
-            sighting.output = replies.pop() if sighting.output else None
-            sighting.history = tuple(replies)
+        sightings = (*extract.model_runs, *extract.step_runs, *extract.transcripts)
+        replies = {id(reply): reply for sighting in sightings for reply in sighting.replies}
+        shared = {own: self._shared(reply) for own, reply in replies.items()}
+        for sighting in sightings:
+            sighting.history = tuple([shared[id(reply)] for reply in sighting.history])
+            sighting.output = sighting.output and shared[id(sighting.output)]
             if not sighting.place.trace and not sighting.place.run:
                 sighting.place = sighting.place._replace(trace=self.next_name(name))
         for sighting in extract.model_runs:

@@ -1,7 +1,7 @@
 """Opik's spans and traces, from its SDK, its API and its pages."""
 
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.formats.spans.otel import read_span
+from seqwm_langchain.logs.formats.tracers.otel import read_span
 from seqwm_langchain.logs.messages.search import Context
 from seqwm_langchain.logs.messages.values import Fields, first, nested
 

@@ -5,7 +5,6 @@ from typing import Any
 
 from seqwm_langchain.logs.extract import Place
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.formats.spans.span import Kind, Span
 from seqwm_langchain.logs.messages.search import Context
 from seqwm_langchain.logs.messages.values import (
     THREAD_FIELDS,
@@ -14,6 +13,7 @@ from seqwm_langchain.logs.messages.values import (
     first_text,
     items_of,
 )
+from seqwm_langchain.logs.spans.span import Kind, Span
 
 _EVENT = re.compile(r"on_(chat_model|llm|chain|tool|retriever|prompt|parser)_(start|stream|end)")
 _KINDS = {"chat_model": Kind.MODEL, "llm": Kind.MODEL, "tool": Kind.TOOL}

@@ -1,5 +1,6 @@
 """A span's attributes and events, however an exporter typed, nested or flattened them."""
 
+from functools import lru_cache
 from typing import Any
 
 import msgspec
@@ -25,13 +26,12 @@ class Attributes:
     """Attributes by their dotted names. A value is unwrapped only when it is asked for."""
 
     def __init__(self, written: Any) -> None:
-        written = decoded(written)
-        if isinstance(written, dict):
-            self.raw: Fields = {}
+        self.raw: Fields = {}
+        if type(written) is list and written and type(written[0]) is Pair:
+            self.raw = {pair.key: pair.value for pair in written}
+        elif isinstance(written := decoded(written), dict):
             for key, value in written.items():
                 self._add(str(key), value, 1 if key in _NAMESPACES else _DEEPEST_NAME)
-        elif items_of(written) and type(written[0]) is Pair:
-            self.raw = {pair.key: pair.value for pair in written}
         else:
             pairs = map(fields_of, items_of(written))
             self.raw = {str(pair.get("key")): pair.get("value") for pair in pairs}
@@ -46,6 +46,11 @@ class Attributes:
             if key in self.raw and isinstance(value := self.get(key), str | int) and value != "":
                 return str(decoded(value) if str(value).startswith('"') else value)
         return ""
+
+    def word(self, key: str) -> str:
+        """An attribute that takes one of a few values, in lower case."""
+        value = self.raw[key]
+        return _word(bytes(value)) if type(value) is Raw else self.text((key,)).lower()
 
     def under(self, prefix: str) -> Any:
         """The value at `prefix`, put together from flattened keys if need be."""
@@ -67,6 +72,11 @@ class Attributes:
             self.raw[key] = value
 
 
+@lru_cache(256)
+def _word(written: bytes) -> str:
+    return str(decoded(plain(Raw(written)))).lower()
+
+
 def plain(value: Any) -> Any:
     """A value without OTLP's type around it."""
     if type(value) is Raw:
@@ -74,6 +84,8 @@ def plain(value: Any) -> Any:
     if type(value) is not dict or len(value) != 1:
         return value
     [(kind, inner)] = value.items()
+    if kind == "stringValue":
+        return inner
     if kind in ("arrayValue", "array_value"):
         return [plain(item) for item in items_of(fields_of(inner).get("values"))]
     if kind in ("kvlistValue", "kvlist_value"):

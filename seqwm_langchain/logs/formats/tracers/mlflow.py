@@ -1,7 +1,7 @@
 """MLflow's traces, as its API gives them and as rows of `search_traces`."""
 
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.formats.spans.otel import read_span
+from seqwm_langchain.logs.formats.tracers.otel import read_span
 from seqwm_langchain.logs.messages.search import Context
 from seqwm_langchain.logs.messages.values import (
     Fields,

@@ -1,7 +1,7 @@
 """Langfuse: traces and observations, from its API, SDKs, pages and ingestion batches."""
 
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.formats.spans.otel import read_span
+from seqwm_langchain.logs.formats.tracers.otel import read_span
 from seqwm_langchain.logs.messages.search import Context
 from seqwm_langchain.logs.messages.values import (
     THREAD_FIELDS,

@@ -5,15 +5,13 @@ Other tracers' spans are read as these are, once their own fields are made attri
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, TypedDict
+from functools import partial
+from typing import Any, NamedTuple, TypedDict
 
 import msgspec
 
 from seqwm_langchain.logs.extract import Place
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.formats.spans import conventions
-from seqwm_langchain.logs.formats.spans.attributes import Attributes, Pair
-from seqwm_langchain.logs.formats.spans.span import Kind, Span, sortable_time
 from seqwm_langchain.logs.messages.search import Context
 from seqwm_langchain.logs.messages.values import (
     THREAD_FIELDS,
@@ -26,6 +24,9 @@ from seqwm_langchain.logs.messages.values import (
     nested,
     object_of,
 )
+from seqwm_langchain.logs.spans import conventions
+from seqwm_langchain.logs.spans.attributes import Attributes, Pair
+from seqwm_langchain.logs.spans.span import Kind, Span, sortable_time
 
 _RESOURCES = ("resourceSpans", "resource_spans", "batches")
 _SCOPES = ("scopeSpans", "scope_spans", "instrumentationLibrarySpans")
@@ -79,71 +80,88 @@ _Export = TypedDict("_Export", {"resourceSpans": list[_Resource]})  # noqa: UP01
 
 
 def read_span(record: Fields, collector: Collector, context: Context) -> None:
-    """Read a span, and any that are nested in it."""
+    """Read a span in any spelling, and those that are nested in it."""
     if "context.span_id" in record or "context.trace_id" in record:  # A row of a data frame.
         record = nested(record.items())
-    ids = (
-        object_of(record.get("context") or record.get("_spanContext") or record.get("SpanContext"))
-        or record
-    )
+    ids = object_of(first(record, ("context", "_spanContext", "SpanContext")))
     trace = first_text(ids, _TRACE_IDS) or first_text(record, _TRACE_IDS)
     own = first_text(ids, _SPAN_IDS) or first_text(record, (*_SPAN_IDS, "id"))
     parent = first_text(record, _PARENTS) or _referenced_parent(record)
     attributes = Attributes(
         first(record, _ATTRIBUTES) or {k: v for k, v in record.items() if "." in str(k)}
     )
-    if "startTimeUnixNano" not in record:
-        attributes.raw |= {
-            key: value for key, names in _OWN.items() if (value := first(record, names)) is not None
-        }
-    events = (
-        conventions.events_of(first(record, _EVENTS), attributes)
-        if first(record, _EVENTS) or "events" in attributes.raw
-        else []
+    attributes.raw |= {key: value for key, names in _OWN.items() if (value := first(record, names))}
+    _offer(
+        _Found(record, trace, own, parent, attributes, context), first(record, _EVENTS), collector
     )
-    kind = conventions.kind_of(attributes)
-    if kind is Kind.UNKNOWN and any(name == "gen_ai.choice" for name, _ in events):
-        kind = Kind.MODEL
-    if not collector.spans.passes_over(kind, trace, not parent):
-        metadata = conventions.metadata_of(attributes) or object_of(record.get("metadata"))
-        thread = (
-            first_text(metadata, THREAD_FIELDS[:1])
-            or attributes.text(conventions.THREADS)
-            or first_text(metadata, THREAD_FIELDS)
-            or first_text(record, THREAD_FIELDS)
-            or context.thread
-        )
-        if thread and trace and not parent:
-            collector.extract.threads[trace] = thread
-        start, end = first(record, _STARTS), first(record, _ENDS)
-        if isinstance(start, int) and isinstance(record.get("duration"), int):
-            end = end or start + record["duration"]
-        # A span's id need only be unique within its trace.
-        place = Place(
-            sortable_time(start), own and f"{trace}/{own}", parent and f"{trace}/{parent}", trace,
-            thread, first_text(metadata, ("langgraph_checkpoint_ns",)), sortable_time(end),
-        )  # fmt: skip
-        collector.spans.add(
-            Span(
-                kind,
-                conventions.name_of(kind, first_text(record, _NAMES), attributes),
-                place,
-                conventions.inputs_of(kind, attributes, events),
-                conventions.outputs_of(attributes, events),
-                conventions.settings_of(attributes) if kind is Kind.MODEL else {},
-                metadata,
-                attributes.text(conventions.CALL_IDS) if kind is Kind.TOOL else "",
-                _failed(record, attributes),
-                _rest(record, attributes, events) if kind is Kind.UNKNOWN else (),
-            )
-        )
     for child in filter(None, map(fields_of, items_of(first(record, _CHILDREN)))):
         read_span({"trace_id": trace, "parent_id": own} | child, collector, context)
 
 
-def _rest(
-    record: Fields, attributes: Attributes, events: list[tuple[str, Fields]]
-) -> Iterator[Any]:
+class _Found(NamedTuple):
+    record: Fields
+    trace: str
+    own: str
+    parent: str
+    attributes: Attributes
+    context: Context
+
+
+def _offer(found: _Found, written_events: Any, collector: Collector) -> None:
+    attributes = found.attributes
+    has_events = written_events or "events" in attributes.raw
+    events = conventions.events_of(written_events, attributes) if has_events else []
+    kind = conventions.kind_of(attributes, events)
+    span = partial(_span, found, kind, events)
+    if found.trace and not found.parent and (thread := _thread(found, _metadata(found))):
+        collector.extract.threads[found.trace] = thread
+    collector.spans.offer(
+        kind, found.trace, not found.parent, span, conventions.whole_outputs(attributes)
+    )
+
+
+def _span(found: _Found, kind: Kind, events: conventions.Events) -> Span:
+    record, trace, own, parent, attributes, _ = found
+    metadata = _metadata(found)
+    start, end = first(record, _STARTS), first(record, _ENDS)
+    if not end and isinstance(start, int) and isinstance(record.get("duration"), int):
+        end = start + record["duration"]
+    # A span's id need only be unique within its trace.
+    place = Place(
+        sortable_time(start), own and f"{trace}/{own}", parent and f"{trace}/{parent}", trace,
+        _thread(found, metadata), str(metadata.get("langgraph_checkpoint_ns") or ""),
+        sortable_time(end),
+    )  # fmt: skip
+    return Span(
+        kind,
+        conventions.name_of(kind, first_text(record, _NAMES), attributes),
+        place,
+        conventions.inputs_of(kind, attributes, events),
+        conventions.outputs_of(attributes, events),
+        conventions.settings_of(attributes) if kind is Kind.MODEL else {},
+        metadata,
+        attributes.text(conventions.CALL_IDS) if kind is Kind.TOOL else "",
+        _failed(record, attributes),
+        _rest(record, attributes, events) if kind is Kind.UNKNOWN else (),
+    )
+
+
+def _metadata(found: _Found) -> Fields:
+    return conventions.metadata_of(found.attributes) or object_of(found.record.get("metadata"))
+
+
+def _thread(found: _Found, metadata: Fields) -> str:
+    """LangGraph's thread, or else the tracer's session."""
+    return (
+        first_text(metadata, THREAD_FIELDS[:1])
+        or found.attributes.text(conventions.THREADS)
+        or first_text(metadata, THREAD_FIELDS)
+        or first_text(found.record, THREAD_FIELDS)
+        or found.context.thread
+    )
+
+
+def _rest(record: Fields, attributes: Attributes, events: conventions.Events) -> Iterator[Any]:
     yield from conventions.rest_of(attributes, events)
     known = (*_ATTRIBUTES, *_EVENTS, *_CHILDREN, "input", "inputs", "output", "outputs")
     yield {key: value for key, value in record.items() if key not in known}
@@ -184,7 +202,17 @@ def _read_export(record: Fields, collector: Collector, context: Context) -> None
     for resource in map(fields_of, first(record, _RESOURCES)):
         for scope in map(fields_of, items_of(first(resource, _SCOPES))):
             for span in map(fields_of, items_of(scope.get("spans"))):
-                read_span(span, collector, context)
+                _read_exported(span, collector, context)
+
+
+def _read_exported(span: Fields, collector: Collector, context: Context) -> None:
+    """Most spans are spelled as OTLP prescribes, which spares trying the other spellings."""
+    trace, own, parent = span.get("traceId"), span.get("spanId"), span.get("parentSpanId", "")
+    if type(trace) is str and type(own) is str and type(parent) is str:
+        found = _Found(span, trace, own, parent, Attributes(span.get("attributes")), context)
+        _offer(found, span.get("events"), collector)
+    else:
+        read_span(span, collector, context)
 
 
 def _read_logs(record: Fields, collector: Collector, context: Context) -> None:
@@ -202,7 +230,12 @@ def _read_logs(record: Fields, collector: Collector, context: Context) -> None:
         )
 
 
-_skim: Any = msgspec.json.Decoder(_Export).decode
+def _skim(line: bytes) -> Fields | None:
+    export: Any = _decode(line)
+    return export if export["resourceSpans"] else None
+
+
+_decode = msgspec.json.Decoder(_Export).decode
 _NAME = "OpenTelemetry spans"
 EXPORT = Format(_NAME, _is_export, _read_export, _skim)
 SPANS = Format(_NAME, _is_span, read_span)

@@ -1,5 +1,7 @@
 """LangSmith's runs, in any of the shapes that its SDK, CLI, API and exports give them."""
 
+from contextlib import suppress
+from functools import partial
 from typing import Any, TypedDict
 
 import msgspec
@@ -8,7 +10,6 @@ from msgspec import Raw
 from seqwm_langchain.core.actions import digest
 from seqwm_langchain.logs.extract import Place
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.formats.spans.span import Kind, Span, sortable_time
 from seqwm_langchain.logs.messages.search import Context
 from seqwm_langchain.logs.messages.values import (
     THREAD_FIELDS,
@@ -21,6 +22,7 @@ from seqwm_langchain.logs.messages.values import (
     object_of,
 )
 from seqwm_langchain.logs.problems import DamagedError
+from seqwm_langchain.logs.spans.span import Kind, Span, sortable_time
 
 _KINDS = {"llm": Kind.MODEL, "chat_model": Kind.MODEL, "tool": Kind.TOOL, "": Kind.UNKNOWN}
 
@@ -48,7 +50,22 @@ class _Skimmed(TypedDict, total=False):
     custom_metadata: Raw
 
 
+class _Settings(TypedDict, total=False):
+    tools: list[Raw] | None
+    functions: Any
+    tool_choice: Any
+    ls_structured_output_format: Any
+
+
+class _Extra(TypedDict, total=False):
+    metadata: Any
+    tool_call_id: Any
+    options: _Settings
+    invocation_params: _Settings
+
+
 _decode = msgspec.json.Decoder(_Skimmed).decode
+_decode_extra = msgspec.json.Decoder(_Extra).decode
 
 
 def _skim(line: bytes) -> Fields | None:
@@ -68,44 +85,51 @@ def _is_bare_run(record: Fields) -> bool:
 
 
 def _read(run: Fields, collector: Collector, context: Context) -> None:
-    if children := items_of(run.get("child_runs") or run.get("children")):
-        own = run.get("id") or run.get("run_id") or digest(run)
-        run = run | {"id": own, "trace_id": run.get("trace_id") or own}
-    written = run.get("run_type") or ("tool" if run.get("type") == "tool" else "")
+    get = run.get
+    if children := get("child_runs") or get("children"):
+        own = get("id") or get("run_id") or digest(run)
+        trace = get("trace_id") or own
+        alone = {"id": own, "trace_id": trace, "child_runs": None, "children": None}
+        _read(run | alone, collector, context)
+        for child in filter(None, map(fields_of, items_of(children))):
+            _read(child | {"trace_id": trace, "parent_run_id": own}, collector, context)
+        return
+    written = get("run_type") or ("tool" if get("type") == "tool" else "")
     kind = _KINDS.get(str(getattr(written, "value", written)).lower(), Kind.STEP)
-    parent = str(run.get("parent_run_id") or (in_order(run.get("parent_run_ids")) or [""])[-1])
-    if not collector.spans.passes_over(kind, str(run.get("trace_id")), not parent):
-        collector.spans.add(_span(run, kind, parent))
-    for child in filter(None, map(fields_of, children)):
-        _read(child | {"trace_id": run["trace_id"], "parent_run_id": run["id"]}, collector, context)
+    parent = str(get("parent_run_id") or (in_order(get("parent_run_ids")) or [""])[-1])
+    span = partial(_span, run, kind, parent)
+    collector.spans.offer(kind, str(get("trace_id") or ""), not parent, span, [get("outputs")])
 
 
 def _span(run: Fields, kind: Kind, parent: str) -> Span:
-    extra = _value(run.get("extra"))
-    extra = fields_of(extra)
-    metadata = (
-        object_of(extra.get("metadata"))
-        or object_of(run.get("metadata"))
-        or object_of(run.get("custom_metadata"))
-    )
-    order = str(run.get("dotted_order") or "")
+    get = run.get
+    extra = _extra(get("extra"))
+    metadata = object_of(extra.get("metadata") or _value(get("metadata")) or get("custom_metadata"))
+    order = str(get("dotted_order") or "")
     place = Place(
-        order.rpartition(".")[2][:21] or sortable_time(run.get("start_time")),
-        str(run.get("id") or run.get("run_id") or ""),
+        order.rpartition(".")[2][:21] or sortable_time(get("start_time")),
+        str(get("id") or get("run_id") or ""),
         parent,
-        str(run.get("trace_id") or order[22:58]),
-        str(run.get("thread_id") or first_text(metadata, THREAD_FIELDS)),
+        str(get("trace_id") or order[22:58]),
+        str(get("thread_id") or first_text(metadata, THREAD_FIELDS)),
         str(metadata.get("langgraph_checkpoint_ns") or ""),
     )
-    inputs: Any = map(_value, [run.get("inputs")])
-    outputs = _value(run.get("outputs"))
+    inputs: Any = map(_value, [get("inputs")])
+    outputs = _value(get("outputs"))
     if kind is Kind.TOOL:  # Hidden inputs look like none, but then the outputs are hidden too.
         inputs = [each or {} for each in inputs if each or outputs]
     settings = object_of(extra.get("options")) | object_of(extra.get("invocation_params"))
-    name, call_id = str(run.get("name") or "tool"), str(extra.get("tool_call_id") or "")
+    name, call_id = str(get("name") or "tool"), str(extra.get("tool_call_id") or "")
     return Span(
-        kind, name, place, inputs, [outputs], settings, metadata, call_id, bool(run.get("error"))
+        kind, name, place, inputs, [outputs], settings, metadata, call_id, bool(get("error"))
     )
+
+
+def _extra(field: Any) -> Fields:
+    if type(field) is Raw:
+        with suppress(ValueError):
+            return dict(_decode_extra(field))
+    return fields_of(_value(field))
 
 
 def _value(field: Any) -> Any:

@@ -5,10 +5,9 @@ A span may follow several at once, so each table lists every convention's name f
 
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
-from seqwm_langchain.logs.formats.spans.attributes import Attributes, plain
-from seqwm_langchain.logs.formats.spans.span import Kind
 from seqwm_langchain.logs.messages.values import (
     THREAD_FIELDS,
     Fields,
@@ -21,6 +20,10 @@ from seqwm_langchain.logs.messages.values import (
     nested,
     object_of,
 )
+from seqwm_langchain.logs.spans.attributes import Attributes, plain
+from seqwm_langchain.logs.spans.span import Kind
+
+Events = list[tuple[str, Fields]]
 
 OWN_KIND, OWN_INPUT, OWN_OUTPUT = "own.kind", "own.input", "own.output"
 """Where an envelope puts what it holds in fields of its own."""
@@ -97,10 +100,10 @@ _TOOL_SPAN = re.compile(r"(?:execute_tool |running tool: |Tool: |Function: )?([\
 _TOOL_KEY = re.compile(r"(tool|function)[._]?(call[._])?name$", re.I)
 
 
-def kind_of(attributes: Attributes) -> Kind:
+def kind_of(attributes: Attributes, events: Events) -> Kind:
     """What a span did, by the first convention that says."""
     for key in _KIND_KEYS:
-        if key in attributes.raw and (kind := _KINDS.get(attributes.text((key,)).lower())):
+        if key in attributes.raw and (kind := _KINDS.get(attributes.word(key))):
             return kind
     if attributes.text(_TOOL_NAMES[:3]):
         return Kind.TOOL
@@ -108,7 +111,8 @@ def kind_of(attributes: Attributes) -> Kind:
     is_model = any(key.startswith(starts) for key in attributes.raw) or any(
         decoded(attributes.get(key)) for key in _MODEL_OUTPUTS
     )
-    return Kind.MODEL if is_model else Kind.UNKNOWN
+    has_choice = any(name == "gen_ai.choice" for name, _ in events)
+    return Kind.MODEL if is_model or has_choice else Kind.UNKNOWN
 
 
 def name_of(kind: Kind, name: str, attributes: Attributes) -> str:
@@ -123,18 +127,17 @@ def name_of(kind: Kind, name: str, attributes: Attributes) -> str:
 def metadata_of(attributes: Attributes) -> Fields:
     """What LangChain and LangGraph noted on the run."""
     metadata = object_of(attributes.get("metadata"))
-    for key in _METADATA_KEYS.keys() & attributes.raw.keys():
-        metadata = metadata | {_METADATA_KEYS[key]: decoded(attributes.get(key))}
-    return metadata
+    keys = sorted(_METADATA_KEYS.keys() & attributes.raw.keys())
+    return metadata | {_METADATA_KEYS[key]: decoded(attributes.get(key)) for key in keys}
 
 
 def settings_of(attributes: Attributes) -> Fields:
     """A request's tools, tool choice and system prompt."""
     settings: Fields = {}
-    for key in _SETTINGS:
-        settings |= object_of(attributes.get(key))
+    for value in _present(attributes, _SETTINGS):
+        settings |= _settings(value) if isinstance(value, str) else object_of(value)
     if not settings.get("tools"):
-        settings["tools"] = next(filter(None, map(attributes.get, _TOOL_LISTS)), None) or [
+        settings["tools"] = next(filter(None, _present(attributes, _TOOL_LISTS)), None) or [
             _opened(tool, "tool").get("json_schema") or tool
             for tool in in_order(
                 attributes.under("llm.tools") or attributes.under("llm.request.functions")
@@ -142,12 +145,10 @@ def settings_of(attributes: Attributes) -> Fields:
         ]
     if system := attributes.get("gen_ai.system_instructions"):
         settings["system"] = decoded(system)
-    return settings
+    return {name: value for name, value in settings.items() if value}
 
 
-def inputs_of(
-    kind: Kind, attributes: Attributes, events: list[tuple[str, Fields]]
-) -> Iterator[Any]:
+def inputs_of(kind: Kind, attributes: Attributes, events: Events) -> Iterator[Any]:
     """Each form of a span's input."""
     yield from _present(attributes, _ARGUMENTS + _INPUTS if kind is Kind.TOOL else _INPUTS)
     if kind is Kind.TOOL:
@@ -164,7 +165,12 @@ def inputs_of(
     ]
 
 
-def outputs_of(attributes: Attributes, events: list[tuple[str, Fields]]) -> Iterator[Any]:
+def whole_outputs(attributes: Attributes) -> Iterator[Any]:
+    """The forms of a span's output that one attribute holds."""
+    yield from _present(attributes, _OUTPUTS)
+
+
+def outputs_of(attributes: Attributes, events: Events) -> Iterator[Any]:
     """Each form of a span's output."""
     is_several = attributes.text(("gen_ai.request.choice.count",)) not in ("", "1")
     keep = slice(1 if is_several else None)  # Other choices are answers that were not used.
@@ -186,7 +192,7 @@ def outputs_of(attributes: Attributes, events: list[tuple[str, Fields]]) -> Iter
     ][keep]
 
 
-def rest_of(attributes: Attributes, events: list[tuple[str, Fields]]) -> Iterator[Any]:
+def rest_of(attributes: Attributes, events: Events) -> Iterator[Any]:
     """What a span of no known convention holds, to be searched for calls."""
     for key, value in attributes.raw.items():
         if _TOOL_KEY.search(key) and "code." not in key:
@@ -196,7 +202,7 @@ def rest_of(attributes: Attributes, events: list[tuple[str, Fields]]) -> Iterato
     yield from (fields for _, fields in events)
 
 
-def events_of(written: Any, attributes: Attributes) -> list[tuple[str, Fields]]:
+def events_of(written: Any, attributes: Attributes) -> Events:
     """A span's events, by name. Those that hold a whole input or output become attributes."""
     events = []
     for event in map(
@@ -215,8 +221,14 @@ def events_of(written: Any, attributes: Attributes) -> list[tuple[str, Fields]]:
     return events
 
 
+@lru_cache(16)
+def _settings(text: str) -> Fields:
+    """Every run of an agent repeats them."""
+    return object_of(text)
+
+
 def _present(attributes: Attributes, keys: tuple[str, ...]) -> Iterator[Any]:
-    return (attributes.get(key) for key in keys if key in attributes.raw)
+    return map(attributes.get, filter(attributes.raw.__contains__, keys))
 
 
 def _opened(item: Any, name: str) -> Fields:

@@ -1,0 +1,1 @@
+"""The formats of tracers, whose records are spans."""

@@ -1,0 +1,1 @@
+"""Spans, the steps of a traced run, whichever tracer recorded them."""
