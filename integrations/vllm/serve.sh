@@ -13,7 +13,7 @@ case "${1:-}" in
     exec vllm serve Qwen/Qwen3-4B-Instruct-2507 --max-model-len 32768 "${common[@]}" "${@:2}"
     ;;
   cpu)
-    [ -e "$home/installed" ] || "${PYTHON:-python3}" "$here/install_cpu.py" "$home"
+    "${PYTHON:-python3}" "$here/install_cpu.py" "$home"
     unset PYTHONDONTWRITEBYTECODE
     export VLLM_NO_USAGE_STATS=1 DO_NOT_TRACK=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo \
       VLLM_ENABLE_V1_MULTIPROCESSING=0 VLLM_CPU_KVCACHE_SPACE=1 VLLM_CPU_OMP_THREADS_BIND=nobind
