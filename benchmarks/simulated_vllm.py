@@ -215,7 +215,8 @@ class SimulatedVLLM:
         answers = list(self._sample(model, prompt, body))
 
         head: Json = {"id": f"chatcmpl-{uuid.uuid4().hex}", "model": "toy"}
-        head["system_fingerprint"] = "vllm-0.32.0-toy"
+        kind = "chat.completion" + ".chunk" * bool(body.get("stream"))
+        head |= {"object": kind, "created": 0, "system_fingerprint": "vllm-0.32.0-toy"}
         tail = head | {"choices": [], "usage": _usage(len(prompt), sum(map(len, answers)))}
         told = body.get("include_reasoning", True)
         if body.get("return_token_ids"):

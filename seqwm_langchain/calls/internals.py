@@ -162,5 +162,6 @@ def openai_payload(model: Any, stop: Stop, kwargs: Kwargs) -> dict[str, Any]:
 
 def as_json(stream: Any) -> Any:
     """An unread stream of OpenAI's SDK, set to yield plain JSON, which `ChatOpenAI` takes too."""
-    stream._cast_to = object
+    if type(stream).__module__.startswith("openai"):  # A tracer's wrapper needs the SDK's objects.
+        stream._cast_to = object
     return stream

@@ -24,16 +24,8 @@ from seqwm_langchain.core.decision import Decision
 from seqwm_langchain.core.history import History
 
 _REQUEST = "Look up one useful fact for my trip to Lisbon."
-_RESEARCH = "Search the web for what to see in Lisbon."
-_SEARCH = {
-    "name": "search",
-    "description": "Search the web for facts about Paris.",
-    "parameters": {
-        "type": "object",
-        "properties": {"query": {"type": "string"}},
-        "required": ["query"],
-    },
-}
+_RESEARCH = "Look up what to see in Lisbon."
+_SEARCH = [tool for tool in TOOLS if "query" in tool.args]
 _TRIES = 8
 _SURE = 0.05
 _ALPHA = 0.01
@@ -170,7 +162,7 @@ class _Trial:
         return "ok", found
 
     def arguments(self) -> _Finding:
-        choices = [reply.choice for reply in self._steps([_SEARCH], _RESEARCH) if reply.choice]
+        choices = [reply.choice for reply in self._steps(_SEARCH, _RESEARCH) if reply.choice]
         drawn = [(each.draws and each.draws.call) or () for each in choices]
         bits = sum(_entropy(count for _, count in each) for each in drawn) / max(len(drawn), 1)
         self._bits += bits

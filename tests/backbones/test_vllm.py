@@ -2,9 +2,11 @@
 
 import math
 import random
+from contextlib import nullcontext
 
 import pytest
 from langchain_core.messages import HumanMessage
+from openai.resources.chat import Completions
 
 from benchmarks.simulated_vllm import SimulatedVLLM
 from benchmarks.toy_model import START
@@ -272,3 +274,35 @@ def test_names_alone_are_marked_exactly_under_a_grammar(key, binding):
 def test_samples_must_be_a_count(samples):
     with pytest.raises(InputError, match="samples"):
         VLLMBackbone(samples=samples)
+
+
+@pytest.mark.parametrize("streaming", [False, True])
+def test_a_tracer_around_the_sdk_sees_the_request_and_breaks_nothing(mark, monkeypatch, streaming):
+    create, seen = Completions.create, []
+
+    def traced(self, **arguments):
+        seen.append(arguments)
+        answer = create(self, **arguments)
+        return nullcontext(chunk for chunk in answer if chunk.id) if streaming else answer
+
+    monkeypatch.setattr(Completions, "create", traced)
+    with SimulatedVLLM(P) as server:
+        assert (
+            mark.wrap(server.model(streaming=streaming)).bind_tools(TOOLS).invoke("Hi").tool_calls
+        )
+    assert mark.stats.marked == 1
+    assert (seen[0]["messages"][0]["content"], len(seen[0]["tools"])) == ("Hi", len(TOOLS))
+
+
+@pytest.mark.parametrize("streaming", [False, True])
+def test_a_kept_draft_and_its_request_are_the_agents_own(mark, streaming):
+    with SimulatedVLLM({"search": 1.0}, preamble="On it. ") as server:
+        model = server.model(streaming=streaming, extra_body={"top_k": 5}).bind_tools(TOOLS)
+        plain, marked = model.invoke("Hi"), mark.wrap(model).invoke("Hi")
+    own, ours = (body for path, body in server.requests if path == CHAT)
+    added = {"logprobs", "top_logprobs", "return_token_ids", "return_tokens_as_token_ids"}
+    assert own == {name: value for name, value in ours.items() if name not in added}
+    for answer in (plain, marked):
+        answer.id = answer.tool_calls[0]["id"] = answer.response_metadata["id"] = None
+    del marked.response_metadata["seqwm"]
+    assert marked == plain

@@ -124,8 +124,8 @@ def test_a_failure_to_sample_rivals_leaves_the_draft(key):
     assert mark.stats.unmarked == {"refused": 1}
 
 
-@pytest.mark.parametrize("how", ["invoke", "stream"])
-async def test_without_the_tilt_whole_calls_keep_their_frequencies(key, monkeypatch, how):
+@pytest.mark.parametrize(("how", "total"), [("invoke", 2000), ("stream", 1000)])
+async def test_without_the_tilt_whole_calls_keep_their_frequencies(key, monkeypatch, how, total):
     """One call is dominant, one too long for a rival, and one malformed, but only for `search`."""
     for module in (step, writer):
         monkeypatch.setattr(module, "LONGEST_RIVAL", 12)
@@ -138,7 +138,7 @@ async def test_without_the_tilt_whole_calls_keep_their_frequencies(key, monkeypa
 
     mark = Watermark(key, scheme=Scheme(gamma=0), on_error="raise")
     arguments = [({"query": text}, share) for text, share in shares.items()]
-    counts, total = Counter(), 1000
+    counts = Counter()
     with SimulatedVLLM(tools, arguments=arguments, write=write) as server:
         model = mark.wrap(server.model(**server.in_process())).bind_tools(make_tools(tools))
         for number in range(total):

@@ -40,8 +40,8 @@ def test_a_ready_server_passes_every_check(doctor):
         "Key, Model, Tool calling, Probabilities, Arguments, Calls needed, Marking"
     )
     assert all(check.startswith("ok") for check in checks.values())
-    assert "2.58 bits" in checks["Probabilities"]
-    # Four different calls hold 2 bits, and 4 × log2(100) bits at 2.3 bits a call take 12 calls.
+    assert "2.81 bits of doubt among 7 tools" in checks["Probabilities"]
+    # Four different calls hold 2 bits, and 4 × log2(100) bits at 2.4 bits a call take 12 calls.
     assert 1.5 < float(checks["Arguments"].split()[1]) <= 2
     assert checks["Calls needed"].split()[2] in ("12", "13")
     assert "estimate" in checks["Calls needed"]

@@ -4,7 +4,7 @@ The draft's logprobs come with the mask applied, and the model may spell a name 
 this tree goes by text: a token that leaves one name possible gives it all of its mass.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from seqwm_langchain.backbones.vllm.request import Request
 from seqwm_langchain.backbones.vllm.sampling import Node, Sampling
@@ -58,7 +58,7 @@ class GrammarTree:
         unscored = sum(mass for _, mass, names in leaves if names & bounded)
         return Masses(known, {name: masses[name] for name in bounded}, unscored)
 
-    def open(self, names: Iterable[str], *, eager: bool) -> Plan[None]:
+    def open(self, names: list[str], *, eager: bool) -> Plan[None]:
         """Open the branches that may lead to one of `names`."""
         wanted = set(names)
         paths = [p for p, _, left in self._leaves((), 1.0) if len(left) > 1 and left & wanted]

@@ -1,5 +1,6 @@
 """Each tool's probability at the place where a draft wrote its name, with few requests."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from seqwm_langchain.backbones.vllm.tap import Span, Tap
 from seqwm_langchain.backbones.vllm.trie import Masses, NameTree
 from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.core.decision import Choice, Decision, normalised
+from seqwm_langchain.core.scheme import Scheme
 
 _LIGHT = 0.01
 
@@ -28,16 +30,14 @@ class Scorer:
 
     def choose(self, decision: Decision, name: str) -> Plan[Choice]:
         """The tool draw, for a draft that calls `name`."""
-        # However the names are split into tokens, all rivals share what the draft's path leaves.
-        own, scheme = self._path_mass(), decision.scheme
-        if not scheme.floor and 1 - own < scheme.min_p * own:
+        if own := self._sure_mass(decision.scheme):
             return decision.choose({name: own}, name, 1 - own)
         if not (yield from self._tree.plant(name)):
             # P covers the usual spelling of each name. Leaving the others alone keeps it exact.
             return Choice(name, unmarked="odd_spelling")
         known, bounds, unscored = yield from self._grow(
             lambda masses: decision.undecided(masses.known, masses.bounds, name),
-            eager=bool(scheme.floor),
+            eager=bool(decision.scheme.floor),
         )
         return decision.choose(known, name, unscored, bounds)
 
@@ -52,13 +52,14 @@ class Scorer:
         masses = yield from self._grow(open_tools, eager=not least)
         return normalised({tool: masses.known.get(tool, 0.0) for tool in self._offered})
 
-    def _path_mass(self) -> float:
-        """The chance of the very tokens in which the draft wrote its name."""
-        tap, mass = self._tap, 1.0
-        for index in range(self._span.lead, self._span.closing + 1):
-            if not tap.is_certain(index, self._sampling):
-                mass *= tap.node(index, self._sampling).masses[tap.ids[index]]
-        return min(mass, 1.0)
+    def _sure_mass(self, scheme: Scheme) -> float | None:
+        """The chance of the name's very tokens, if all rivals together fall under the guard."""
+        tap, sampling = self._tap, self._sampling
+        places = range(self._span.lead, self._span.closing + 1)
+        mass = math.prod(tap.least_mass(index, sampling) for index in places)
+        if 1 - mass >= scheme.min_p * mass:
+            mass = math.prod(tap.node(index, sampling).masses[tap.ids[index]] for index in places)
+        return min(mass, 1.0) if 1 - mass < scheme.min_p * mass and not scheme.floor else None
 
     def _grow(self, open_tools: Callable[[Masses], list[str]], *, eager: bool) -> Plan[Masses]:
         while tools := open_tools(masses := self._tree.masses()):

@@ -34,6 +34,7 @@ from seqwm_langchain.core.errors import MarkingError
 
 # Arguments whose likeliest wording has this chance are not sampled again.
 _NEAR_CERTAIN = 0.9
+_CERTAIN = 1 - 1e-4
 
 
 class ExactStep:
@@ -93,8 +94,10 @@ class ExactStep:
         if fork is not None:
             return (yield from self._same_tool(decision, choice, fork, rivals))
         reply = yield from self._kept(choice)
-        if rivals and first_tool(reply.message):
-            _, reply.choice = decision.choose_call(choice, _first_digest(reply))
+        if rivals and choice.unmarked and first_tool(reply.message):  # The one call wins the draw.
+            _, reply.choice = decision.choose_call(
+                choice, [digest(reply.message.tool_calls[0]["args"])]
+            )
         return reply
 
     def _first_doubt(self) -> Plan[int | None]:
@@ -103,7 +106,7 @@ class ExactStep:
         for index in range(start, start + LONGEST_RIVAL):
             yield from self._read_past(index)
             try:
-                if not tap.is_certain(index, self._sampling):
+                if tap.least_mass(index, self._sampling) < _CERTAIN:
                     chance *= max(tap.node(index, self._sampling).masses.values())
             except (LookupError, TypeError, ValueError, MarkingError):
                 break  # The draft has ended, or its logprobs have.
@@ -128,9 +131,8 @@ class ExactStep:
         return (yield from self._settled(decision, choice, turns))
 
     def _other_tool(self, decision: Decision, choice: Choice, name: str, count: int) -> Plan[Reply]:
-        whole = self._span.family.bridge and not self.tap.under_grammar(self._span)
         try:
-            if whole:
+            if self._goes_on_freely:
                 turns = yield from self._writer.rewrite(choice.name, count)
             else:
                 turns = [(yield from self._writer.one_call(choice.name))]
@@ -138,9 +140,9 @@ class ExactStep:
             fault = as_fault(error, "Writing the winner's call", "rewrite_failed")
             return replace((yield from self.draft.keep()), fault=fault)
         own = message_of((yield from self.draft.finish()))
-        if not whole and turns[0].calls:
+        if not self._goes_on_freely and turns[0].calls:
             turns = [turns[0].before(own.tool_calls)]
-        flaw = self._flaw(name) if whole else None if first_tool(own) else "invalid_call"
+        flaw = self._flaw(name)
         if flaw or 1 not in entrants([own, turns[0].message], decision):
             return (yield from self._kept(Choice(name, unmarked=flaw or "rewrite_ignored")))
         if len(turns) == 1 or not turns[0].is_short:
@@ -151,9 +153,9 @@ class ExactStep:
         """The call draw among `turns`, and the draft if it calls the same tool."""
         own = message_of((yield from self.draft.finish()))
         index, choice = settle_call([own, *(turn.message for turn in turns)], decision, choice)
-        return (
-            self._replaced(choice, turns[index - 1]) if index else (yield from self._kept(choice))
-        )
+        if index:
+            return self._replaced(choice, turns[index - 1])
+        return (yield from self._kept(choice))
 
     def _flaw(self, name: str, fork: int | None = None) -> str | None:
         """Why the draft, as far as it has been read, would not be taken as a rival."""
@@ -164,9 +166,16 @@ class ExactStep:
         own = message_of(self.draft.result)
         if self.draft.cut_short or not first_tool(own):
             return "cut_short" if self.draft.cut_short else "invalid_call"
+        if not self._goes_on_freely:
+            return None
         parsed = [(call["name"], call["args"]) for call in own.tool_calls]
         read = read_calls(self._span.family, name, self._text(len(self.tap.ids)))
         return None if read[: len(parsed)] == parsed else "odd_spelling"
+
+    @property
+    def _goes_on_freely(self) -> bool:
+        """Whether the model can write the rest of a turn without the server's grammar or parser."""
+        return bool(self._span.family.bridge) and not self.tap.under_grammar(self._span)
 
     def _is_long(self, fork: int) -> bool:
         return len(self.tap.ids) - fork > LONGEST_RIVAL
@@ -210,7 +219,3 @@ def _recount(reply: Reply, more: int) -> None:
         if told := fields.get("token_usage"):
             counts = {name: told[name] + more for name in ("completion_tokens", "total_tokens")}
             fields["token_usage"] = told | counts
-
-
-def _first_digest(reply: Reply) -> list[str]:
-    return [digest(reply.message.tool_calls[0]["args"])]

@@ -1,11 +1,14 @@
 """Listening in on a `ChatOpenAI` request for the tokens, which LangChain drops."""
 
+import math
 from bisect import bisect_right
 from collections.abc import AsyncIterator, Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from inspect import isawaitable
 from itertools import accumulate
-from typing import Any, NamedTuple, Self
+from types import MethodType, SimpleNamespace
+from typing import Any, NamedTuple
 
 import orjson
 
@@ -19,7 +22,12 @@ from seqwm_langchain.core.errors import MarkingError
 # They come for every token of every answer, so few are asked for.
 _LISTED = 8
 _MASKED = -9999
-_FIELDS = {"return_token_ids": True, "return_tokens_as_token_ids": True}
+_FIELDS = {
+    "logprobs": True,
+    "top_logprobs": _LISTED,
+    "return_token_ids": True,
+    "return_tokens_as_token_ids": True,
+}
 
 
 class Span(NamedTuple):
@@ -90,9 +98,10 @@ class Tap:
         node.add(self.ids[index], self._entries[index]["logprob"])
         return node
 
-    def is_certain(self, index: int, sampling: Sampling) -> bool:
-        """A quick test for a token that had no rival to speak of."""
-        return sampling.temperature <= 1 and -1e-5 < self._entries[index]["logprob"] <= 0
+    def least_mass(self, index: int, sampling: Sampling) -> float:
+        """A quick lower bound on a token's mass. Cooling only adds to the likeliest token's."""
+        logprob: float = self._entries[index]["logprob"]
+        return math.exp(logprob) if sampling.temperature <= 1 and -0.5 < logprob <= 0 else 0.0
 
     def under_grammar(self, span: Span) -> bool:
         """Whether the server masked tokens around the name, which only a grammar does."""
@@ -133,17 +142,30 @@ class _Proxy:
 
 class _Client(_Proxy):
     @property
-    def with_raw_response(self) -> "_Client":
-        return _Client(self._inner.with_raw_response, self._hear)
+    def with_raw_response(self) -> SimpleNamespace:
+        return SimpleNamespace(create=partial(self._create, self._inner.with_raw_response))
 
     def create(self, **payload: Any) -> Any:
+        return self._create(self._inner, **payload)
+
+    def _create(self, resource: Any, /, **payload: Any) -> Any:
         async def awaited() -> _Answer:
             return _Answer(await answer, self._hear)
 
-        asked = _FIELDS | {"logprobs": True, "top_logprobs": _LISTED}
-        payload["extra_body"] = {**(payload.get("extra_body") or {}), **asked}
-        answer = self._inner.create(**payload)
+        bulk = {}
+        if not _is_instrumented(self._inner.create):
+            # These are plain JSON. From `extra_body` the SDK sends them alike, but does not first
+            # walk through them, and that pays for most of our own time.
+            bulk = {name: payload[name] for name in ("messages", "tools") if name in payload}
+        extra = {**bulk, **(payload.get("extra_body") or {}), **_FIELDS}
+        answer = resource.create(**payload | dict.fromkeys(bulk, ()) | {"extra_body": extra})
         return awaited() if isawaitable(answer) else _Answer(answer, self._hear)
+
+
+def _is_instrumented(create: Any) -> bool:
+    """Whether a tracer has wrapped the SDK's method, and so reads its arguments."""
+    home = getattr(create, "__globals__", {}).get("__name__", "")
+    return type(create) is not MethodType or not home.startswith("openai.")
 
 
 class _Answer(_Proxy):
@@ -159,24 +181,25 @@ class _Answer(_Proxy):
             self._hear(answer)
         except (ValueError, AttributeError, LookupError, TypeError):
             return self._inner.parse()
-        return ChatCompletion.model_construct(**answer)
+        try:
+            return ChatCompletion.model_validate(answer)  # Far quicker than the SDK's lenient way.
+        except ValueError:
+            return ChatCompletion.model_construct(**answer)
 
-    def __iter__(self) -> Iterator[Json]:
-        return filter(self._hear, internals.as_json(self._inner))
+    def __enter__(self) -> Iterator[Json]:
+        chunks = internals.as_json(self._inner).__enter__()
+        return filter(self._hear, map(_as_dict, chunks))
 
-    async def __aiter__(self) -> AsyncIterator[Json]:
-        async for chunk in internals.as_json(self._inner):
-            if self._hear(chunk):
-                yield chunk
+    async def __aenter__(self) -> AsyncIterator[Json]:
+        chunks = await internals.as_json(self._inner).__aenter__()
+        return (each async for chunk in chunks if self._hear(each := _as_dict(chunk)))
 
-    def __enter__(self) -> Self:
-        return self
+    def __exit__(self, *error: object) -> Any:
+        return self._inner.__exit__(*error)
 
-    async def __aenter__(self) -> Self:
-        return self
+    def __aexit__(self, *error: object) -> Any:
+        return self._inner.__aexit__(*error)
 
-    def __exit__(self, *_: object) -> None:
-        self._inner.close()
 
-    async def __aexit__(self, *_: object) -> None:
-        await self._inner.close()
+def _as_dict(chunk: Any) -> Json:
+    return chunk if isinstance(chunk, dict) else dict(chunk.model_dump())

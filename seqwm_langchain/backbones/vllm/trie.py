@@ -1,7 +1,7 @@
 """The offered tools' names as a tree of tokens, with what is known of each branch."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import NamedTuple
 
 from seqwm_langchain.backbones.vllm.request import Request
@@ -12,6 +12,7 @@ from seqwm_langchain.calls.plan import Plan, together
 
 Path = tuple[int, ...]
 _PLACEHOLDER = "x"
+_LOOKAHEAD = 5
 
 
 class Masses(NamedTuple):
@@ -54,18 +55,16 @@ class Trie:
     ) -> tuple[list[Path], list[tuple[Path, int]]]:
         """The nodes to open, and the tokens outside a node's top to ask for, to learn of `names`.
 
-        A tool that is alone below its node will most likely need its whole path, so that comes in
-        the same batch. With `eager`, every tool's does.
+        With `eager`, that is every node on their paths, and otherwise the next on each.
         """
         gaps = {name: gap for name in names if (gap := self._follow(self.paths[name])[1])}
-        crowd = Counter(gaps.values())
         nodes: set[Path] = set()
         for name, (prefix, token) in gaps.items():
             path = self.paths[name]
             if token is None:
-                last = len(path) if eager or crowd[prefix, None] == 1 else len(prefix)
+                last = len(path) if eager else len(prefix)
                 nodes.update(path[:depth] for depth in range(len(prefix), last + 1))
-        tokens = sorted((prefix, token) for prefix, token in crowd if token is not None)
+        tokens = sorted({(prefix, token) for prefix, token in gaps.values() if token is not None})
         return sorted(nodes - self.nodes.keys()), tokens
 
     def _follow(self, path: Path) -> tuple[float, tuple[Path, int | None] | None]:
@@ -122,18 +121,28 @@ class NameTree:
         """What the opened nodes say of every tool."""
         return self._trie.masses()
 
-    def open(self, names: Iterable[str], *, eager: bool) -> Plan[None]:
+    def open(self, names: list[str], *, eager: bool) -> Plan[None]:
         """Learn more of `names`, in one round of requests."""
-        nodes, peek = self._trie.nodes, self._server.peek
         paths, tokens = self._trie.wanted(names, eager=eager)
-        # A raw logprob is reported before any mask, so allowing one token asks for that token's.
-        plans = [peek([[*self._context, *p]], allowed_token_ids=[token]) for p, token in tokens]
-        plans += [peek([[*self._context, *path] for path in paths])] if paths else []
-        answers = [each[0] for answer in (yield from together(plans)) for each in answer]
-        for (path, token), answer in zip(tokens, answers, strict=False):
-            nodes[path].add(token, answer.logprob)
-        for path, answer in zip(paths, answers[len(tokens) :], strict=True):
-            nodes[path] = Node(answer.top, self._sampling)
+        plans = [self._follow([path], [token], 1) for path, token in tokens]
+        if paths:
+            # Each prompt costs the server the part of a block that is not cached. Letting the model
+            # go on towards the names opens further nodes at one token each.
+            ahead = [self._trie.paths[name] for name in names]
+            steps = 1 if eager else 1 + max(map(len, ahead)) - min(map(len, paths))
+            towards = {*chain(*ahead), *self._trie.ends}
+            plans.append(self._follow(paths, sorted(towards), min(steps, _LOOKAHEAD)))
+        yield from together(plans)
+
+    def _follow(self, paths: list[Path], allowed: list[int], steps: int) -> Plan[None]:
+        """Open the nodes ahead. Allowing only some tokens leaves raw logprobs as they are."""
+        prompts = [[*self._context, *path] for path in paths]
+        answers = yield from self._server.peek(prompts, allowed_token_ids=allowed, max_tokens=steps)
+        for path, tokens in zip(paths, answers, strict=True):
+            for token in tokens:
+                node = self._trie.nodes.setdefault(path, Node(token.top, self._sampling))
+                node.add(token.id, token.logprob)
+                path = (*path, token.id)
 
     def _ends(self) -> Plan[Path]:
         """The tokens that can end a name."""
