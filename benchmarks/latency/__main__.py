@@ -3,14 +3,30 @@
 import argparse
 import asyncio
 from contextlib import nullcontext
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from benchmarks.cpu_server import cpu_server
-from benchmarks.latency import served, simulated
-from seqwm_langchain import Key
+from benchmarks.latency import served, simulated, tasks
+from benchmarks.latency.served import Agent, Method
+from seqwm_langchain import Key, VLLMBackbone
 from seqwm_langchain.backbones.loading import load_model
 
 _KEY = Key("e6a3f0c41b7d58920cfe47a1d3b6985f2c70e8194adb35f6087c1e92b4d6a35f")
+_NAMES, _DEFAULT = Method(1), Method(VLLMBackbone().samples)
+_SWEEP = [Method(samples) for samples in (1, 2, 4, 8)]
+_ROWS = {
+    "12 tools": (tasks.office(12), [_NAMES]),
+    "100 tools": (tasks.office(100), [_NAMES]),
+    "strict": (tasks.weather(strict=True, tool_choice="required"), [_NAMES]),
+    "free text": (tasks.office(12, "query"), [*_SWEEP, _DEFAULT._replace(streamed=True)]),
+    "search": (tasks.search(), [_DEFAULT]),
+}
+_COLUMNS = (
+    *("Agent", "Conversations", "Method", "Seconds", "Time ratio", "Requests", "Tokens", "Swaps"),
+    *("Unmarked", "Nats", "Per added second", "Per added token", "p, bare"),
+)
 
 
 def main() -> None:
@@ -19,18 +35,19 @@ def main() -> None:
     parser.add_argument("--base-url", help="a vLLM server that nobody else is using")
     parser.add_argument("--model", help="default: the server's first")
     parser.add_argument("--data", type=Path, help="the data folder, for the `support` workload")
-    parser.add_argument("--tools", type=int, nargs="+", default=[12, 100], help="up to 100")
+    parser.add_argument("--agents", nargs="+", choices=_ROWS, default=list(_ROWS))
     parser.add_argument("--conversations", type=int, nargs="+", default=[1, 8])
-    parser.add_argument("--steps", type=int, default=32, help="for each row")
+    parser.add_argument("--steps", type=int, nargs="+", default=[14, 32], help="for each of those")
     parser.add_argument("--only", choices=["served", "simulated"])
     options = parser.parse_args()
-    if options.steps < max(options.conversations):
-        parser.error("--steps must be at least the most --conversations.")
+    sizes = list(zip(options.conversations, options.steps, strict=False))
+    if len(sizes) < len(options.conversations) or not all(0 < a <= b for a, b in sizes):
+        parser.error("Give --steps a number for each of --conversations, and no smaller than it.")
     if options.only != "served":
         _simulated(options.data)
     if options.only != "simulated":
         with nullcontext(options.base_url) if options.base_url else cpu_server() as base_url:
-            asyncio.run(_served(base_url, options))
+            asyncio.run(_served(base_url, options, sizes))
 
 
 def _simulated(data: Path | None) -> None:
@@ -49,24 +66,36 @@ def _simulated(data: Path | None) -> None:
     print()
 
 
-async def _served(base_url: str, options: argparse.Namespace) -> None:
+async def _served(base_url: str, options: argparse.Namespace, sizes: list[tuple[int, int]]) -> None:
     name = load_model(options.model, base_url).model_name
-    print("| Tools | Conversations | Method | Seconds | Time ratio | Requests | Tokens | Swaps |")
-    print("|---" * 8 + "|")
-    for tools in options.tools:
-        count = served.WARM_UP + options.steps
-        usable = await served.usable_requests(served.Agent(base_url, name, tools, _KEY), count)
-        for conversations in options.conversations:
-            costs = await served.measure(
-                base_url, name, _KEY, usable[:count], tool_count=tools, conversations=conversations
-            )
-            for label, cost in costs.items():
-                ratio = cost["seconds"] / costs["unmarked"]["seconds"]
-                print(
-                    f"| {tools} | {conversations} | {label} | {cost['seconds']:.2f} | {ratio:.2f} "
-                    f"| {cost['requests']:.2f} | {cost['tokens']:.0f} | {cost['swaps']:.0%} |",
-                    flush=True,
-                )
+    print("| " + " | ".join(_COLUMNS) + " |\n" + "|---" * len(_COLUMNS) + "|")
+    for label in options.agents:
+        task, methods = _ROWS[label]
+        agent = partial(Agent, base_url, name, task, _KEY)
+        count = served.WARM_UP + sum(steps for _, steps in sizes)
+        requests = await served.usable_requests(agent(Method()), task, count)
+        agents = {method: agent(method) for method in (Method(), *methods)}
+        for each in agents.values():  # This fills the prefix cache, and the backbone's own.
+            await asyncio.gather(*map(each.answer, requests[: served.WARM_UP]))
+        unused = iter(requests[served.WARM_UP :])
+        for conversations, steps in sizes:
+            batch = list(islice(unused, steps))
+            await served.take_turns(list(agents.values()), batch, conversations)
+            for method, each in agents.items():
+                cells = _cells(each, agents[Method()])
+                print(f"| {label} | {conversations} | {method} | {cells} |", flush=True)
+
+
+def _cells(agent: Agent, unmarked: Agent) -> str:
+    own, plain = agent.figures(), unmarked.figures()
+    cells = [f"{own['seconds']:.2f}", f"{own['seconds'] / plain['seconds']:.2f}"]
+    cells += [f"{own['requests']:.2f}", f"{own['tokens']:.0f}"]
+    if agent is unmarked:
+        return " | ".join(cells + [""] * 6)
+    cells += [f"{own['swaps']:.0%}", f"{own['unmarked']:.0%}", f"{own['nats']:.2f}"]
+    added = [own[cost] - plain[cost] for cost in ("seconds", "tokens")]
+    cells += [f"{own['nats'] / each:.2g}" if each > 0 else "" for each in added]
+    return " | ".join([*cells, f"{agent.p_value():.1g}"])
 
 
 if __name__ == "__main__":

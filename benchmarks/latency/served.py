@@ -1,173 +1,148 @@
-"""Time, requests and tokens for each tool call on a real server."""
+"""Time, requests, tokens and evidence for each tool call on a real server."""
 
 import asyncio
+import json
+import math
 import os
 import re
 import secrets
-import sys
 import time
-from collections import Counter, defaultdict
-from collections.abc import Awaitable, Callable
+from collections import Counter
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
 import httpx
 import openai
-from langchain_core.messages import AIMessage
+from langchain_core.messages import AIMessage, HumanMessage, convert_to_openai_messages
 from langchain_openai import ChatOpenAI
 
-from benchmarks.latency import tasks
-from seqwm_langchain import Key, Watermark
+from benchmarks.latency.tasks import Task
+from seqwm_langchain import Key, VLLMBackbone, Watermark, verify
 
 _COUNTERS = {"prompt_tokens": 1, "prefix_cache_hits": -1, "generation_tokens": 1}
 _TEMPERATURE = 0.7
-WARM_UP = 4
+WARM_UP = 2
+
+Request = tuple[int, str]
+"""A seed, and what the user says."""
+
+
+class Method(NamedTuple):
+    """A way to answer. With no `samples` it is the unmarked agent."""
+
+    samples: int | None = None
+    streamed: bool = False
+
+    def __str__(self) -> str:
+        return (f"samples={self.samples}" if self.samples else "unmarked") + (
+            ", streamed" * self.streamed
+        )
 
 
 class Agent:
-    """One method's view of the server. Each has a prefix cache of its own."""
+    """One method's view of the server, with a prefix cache of its own.
 
-    def __init__(self, base_url: str, name: str, tool_count: int, key: Key) -> None:
-        self.requests = 0
-        self.tools = tasks.tools(tool_count)
-        self.names = [tool["function"]["name"] for tool in self.tools]
-        self.mark = Watermark(key)
-        self._salt = {"cache_salt": secrets.token_hex(8)}
-        self.model = ChatOpenAI(
+    Attributes:
+        totals: The steps so far, and their seconds, requests, tokens and swaps.
+    """
+
+    def __init__(self, base_url: str, name: str, task: Task, key: Key, method: Method) -> None:
+        self.totals: Counter[str] = Counter()
+        self._base_url, self._key = base_url, key
+        self._folder = TemporaryDirectory()
+        self._trace = Path(self._folder.name, "trace.jsonl")
+        self._skipped = 0
+        self._transcripts: list[dict[str, Any]] = []
+        backbone = VLLMBackbone(samples=method.samples or 1, timeout=300)
+        self.mark = Watermark(key, backbone=backbone, trace=self._trace)
+        model = ChatOpenAI(
             base_url=base_url,
             model=name,
             api_key=os.environ.get("VLLM_API_KEY") or "none",
             temperature=_TEMPERATURE,
             max_tokens=48,
-            extra_body=self._salt,
-            timeout=3600,
+            streaming=method.streamed,
+            extra_body={"cache_salt": secrets.token_hex(8)},
             http_async_client=openai.DefaultAsyncHttpxClient(
                 event_hooks={"request": [self._count]}
             ),
-        )
-        self._plain = self.model.bind_tools(self.tools)
-        self._marked = self.mark.wrap(self._plain)
+        ).bind_tools(task.tools, **task.binding)
+        self._model = self.mark.wrap(model) if method.samples else model
+
+    async def answer(self, request: Request) -> AIMessage:
+        return await self._model.ainvoke(request[1], seed=request[0])
+
+    def start_over(self) -> None:
+        """Forget the steps so far. The caches stay warm."""
+        self._skipped = len(self._lines())
+        self.totals.clear()
+
+    async def take_turn(self, requests: list[Request]) -> None:
+        """Answer `requests` at once."""
+        tokens, swaps = await _computed(self._base_url), self.mark.stats.swapped
+        start = time.perf_counter()
+
+        async def timed(request: Request) -> None:
+            messages = [HumanMessage(request[1]), await self.answer(request)]
+            self.totals.update(steps=1, seconds=time.perf_counter() - start)
+            self._transcripts.append({"messages": convert_to_openai_messages(messages)})
+
+        await asyncio.gather(*map(timed, requests))
+        tokens = await _computed(self._base_url) - tokens
+        self.totals.update(tokens=tokens, swaps=self.mark.stats.swapped - swaps)
+
+    def figures(self) -> dict[str, float]:
+        """The means for one call. Its evidence is ln(1 / the winner's share) in each draw."""
+        lines = self._lines()[self._skipped :]
+        totals = self.totals + Counter(unmarked=sum(bool(line["unmarked"]) for line in lines))
+        for draw in (each for line in lines for each in (line.get("draws") or {}).values() if each):
+            totals["nats"] += math.log(sum(draw.values()) / next(iter(draw.values())))
+        return Counter({name: total / totals["steps"] for name, total in totals.items()})
+
+    def p_value(self) -> float:
+        """That of all its calls so far, from bare transcripts."""
+        return verify(self._transcripts, self._key, calibration_keys=0).p_value
+
+    def _lines(self) -> list[dict[str, Any]]:
+        text = self._trace.read_text() if self._trace.exists() else ""
+        return [json.loads(line) for line in text.splitlines()]
 
     async def _count(self, request: object) -> None:
-        self.requests += 1
-
-    async def unmarked(self, request: str, seed: int) -> AIMessage:
-        return await self._plain.ainvoke(request, seed=seed)
-
-    async def marked(self, request: str, seed: int) -> AIMessage:
-        return await self._marked.ainvoke(request, seed=seed)
-
-    async def marked_streaming(self, request: str, seed: int) -> AIMessage:
-        """A streamed draft that loses is not waited for."""
-        return await self._marked.ainvoke(request, seed=seed, stream=True)
-
-    async def forced(self, request: str, seed: int) -> AIMessage:
-        """The call that ends both other methods. Which tool it names does not change its cost."""
-        bound = self.model.bind_tools(self.tools, tool_choice=self.names[0], strict=True)
-        return await bound.ainvoke(request, seed=seed)
-
-    async def written_weights(self, request: str, seed: int) -> AIMessage:
-        """AgentMark's way: the model writes a weight for each tool, in the shortest JSON."""
-        pattern = r"\{" + ", ".join(rf'"{name}": 0\.\d' for name in self.names) + r"\}"
-        await self.model.bind_tools(self.tools, tool_choice="none").ainvoke(
-            f"{request}\nGive each tool's probability as JSON.",
-            max_tokens=20 * len(self.names),
-            extra_body=self._salt | {"structured_outputs": {"regex": pattern}},
-        )
-        return await self.forced(request, seed)
-
-    async def one_candidate(self, request: str, seed: int) -> AIMessage:
-        """Score one tool with `prompt_logprobs`, which skips the prefix cache."""
-        opening = f'<tool_call>\n{{"name": "{self.names[seed % len(self.names)]}",'
-        going_on = {"continue_final_message": True, "add_generation_prompt": False}
-        return await self.model.bind_tools(self.tools, tool_choice="none").ainvoke(
-            [("user", request), ("assistant", opening)],
-            max_tokens=1,
-            extra_body=self._salt | going_on | {"prompt_logprobs": 0},
-        )
+        self.totals["requests"] += 1
 
 
-Step = Callable[[Agent, str, int], Awaitable[AIMessage]]
-
-
-async def usable_requests(agent: Agent, count: int) -> list[tuple[int, str]]:
-    """Seeds and requests that lead to an offered tool. Other steps cost nothing to mark."""
-    usable: list[tuple[int, str]] = []
-    candidates = list(enumerate(tasks.requests(len(agent.tools))))
-    await agent.unmarked("Hello", 0)  # Fills the prefix cache.
-    for start in range(0, len(candidates), 16):
-        batch = candidates[start : start + 16]
-        answers = await asyncio.gather(*(agent.unmarked(text, seed) for seed, text in batch))
+async def usable_requests(agent: Agent, task: Task, count: int) -> list[Request]:
+    """Requests that lead to an offered tool. Other steps cost nothing to mark."""
+    usable: list[Request] = []
+    candidates = list(enumerate(task.requests))
+    await agent.answer((0, "Hello"))  # Fills the prefix cache.
+    while len(usable) < count:
+        size = max(4, count - len(usable))
+        batch, candidates = candidates[:size], candidates[size:]
+        if not batch:
+            raise SystemExit(f"Only {len(usable)} requests led to a tool call. Lower --steps.")
+        answers = await asyncio.gather(*map(agent.answer, batch), return_exceptions=True)
         usable += [
-            each
-            for each, answer in zip(batch, answers, strict=True)
-            if answer.tool_calls and answer.tool_calls[0]["name"] in agent.names
+            request
+            for request, answer in zip(batch, answers, strict=True)
+            if any(call["name"] in task.names for call in getattr(answer, "tool_calls", ())[:1])
         ]
-        if len(usable) >= count:
-            return usable
-    raise SystemExit(f"Only {len(usable)} requests led to a tool call. Lower --steps.")
+    return usable[:count]
 
 
-async def measure(
-    base_url: str,
-    name: str,
-    key: Key,
-    usable: list[tuple[int, str]],
-    *,
-    tool_count: int,
-    conversations: int,
-) -> dict[str, dict[str, float]]:
-    """Each method's cost for one tool call. The methods take turns on the same requests."""
-    plain, marked, streaming = (Agent(base_url, name, tool_count, key) for _ in range(3))
-    totals: defaultdict[str, Counter[str]] = defaultdict(Counter)
-
-    async def turn(label: str, agent: Agent, step: Step, batch: list[tuple[int, str]]) -> None:
-        tokens, requests, start = await _computed(base_url), agent.requests, time.perf_counter()
-        swaps = agent.mark.stats.swapped
-
-        async def timed(seed: int, text: str) -> None:
-            await step(agent, text, seed)
-            totals[label].update(steps=1, seconds=time.perf_counter() - start)
-
-        await asyncio.gather(*(timed(*each) for each in batch))
-        totals[label].update(
-            tokens=await _computed(base_url) - tokens,
-            requests=agent.requests - requests,
-            swaps=agent.mark.stats.swapped - swaps,
-        )
-
-    methods = [
-        ("unmarked", plain, Agent.unmarked),
-        ("marked", marked, Agent.marked),
-        ("marked, streaming", streaming, Agent.marked_streaming),
-    ]
-    for each in usable[:WARM_UP]:  # Fills the prefix cache, and the cache of the names' tokens.
-        for _, agent, step in methods:
-            await turn("warm-up", agent, step, [each])
-    await turn("warm-up", plain, Agent.forced, usable[:1])
-    for end in range(WARM_UP + conversations, len(usable) + 1, conversations):
-        for label, agent, step in methods:
-            await turn(label, agent, step, usable[end - conversations : end])
-        methods.append(methods.pop(0))
-    # These are so slow that one turn tells.
-    for step in (Agent.written_weights, Agent.forced, Agent.one_candidate):
-        fresh = [(seed, f"{secrets.token_hex(2)}: {text}") for seed, text in usable[:conversations]]
-        await turn(step.__name__.replace("_", " "), plain, step, fresh)
-
-    costs = {
-        label: {figure: total[figure] / total["steps"] for figure in total}
-        for label, total in totals.items()
-    }
-    candidate, forced = costs.pop("one candidate"), costs.pop("forced")
-    scaled = {f: tool_count * candidate[f] + forced[f] for f in forced}
-    costs["prompt_logprobs"] = scaled | {"requests": 2}  # The candidates fit in one request.
-    del costs["warm-up"]
-    if marked.mark.stats.unmarked:
-        print(f"Unmarked steps: {dict(marked.mark.stats.unmarked)}", file=sys.stderr)
-    return costs
+async def take_turns(agents: list[Agent], requests: list[Request], conversations: int) -> None:
+    """Give each agent the same requests, so many at once, and each its turn at going first."""
+    for agent in agents:
+        agent.start_over()
+    for end in range(conversations, len(requests) + 1, conversations):
+        for agent in agents:
+            await agent.take_turn(requests[end - conversations : end])
+        agents = [*agents[1:], agents[0]]
 
 
 async def _computed(base_url: str) -> float:
     """The tokens that the server has run so far, from its own metrics."""
-    await asyncio.sleep(0.3)  # A draft that was hung up on takes a moment to stop.
     async with httpx.AsyncClient(timeout=60) as client:
         metrics = (await client.get(base_url.rstrip("/").removesuffix("/v1") + "/metrics")).text
     return sum(

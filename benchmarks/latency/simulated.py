@@ -15,8 +15,6 @@ from benchmarks.latency import tasks
 from benchmarks.simulated_vllm import SimulatedVLLM
 from benchmarks.workloads import Workload
 from seqwm_langchain import Key, Watermark
-from seqwm_langchain.backbones.vllm.tap import Tap
-from seqwm_langchain.calls.call import ModelCall
 
 
 def support_tokens(data: Path, key: Key, calls: int, result_tokens: int) -> dict[str, float]:
@@ -46,8 +44,7 @@ def support_tokens(data: Path, key: Key, calls: int, result_tokens: int) -> dict
 
 def sure_step(key: Key, steps: int) -> dict[str, float]:
     """The median milliseconds of client time for a sure step among 12 tools, with no network."""
-    tools = tasks.tools(12)
-    names = [tool["function"]["name"] for tool in tools]
+    tools, names = tasks.office(12).tools, tasks.office(12).names
     masses = dict.fromkeys(names, 0.004 / 11) | {names[0]: 0.996}
     with SimulatedVLLM(masses, arguments={"city": "Oslo"}) as server:
         recorded: dict[bytes, tuple[str, bytes]] = {}
@@ -62,11 +59,8 @@ def sure_step(key: Key, steps: int) -> dict[str, float]:
         client = httpx.Client(transport=httpx.MockTransport(replay))
         plain = server.model(temperature=0.7, top_p=1.0, http_client=client).bind_tools(tools)
         marked = Watermark(key, on_error="raise").wrap(plain)
-        # The draft's very request, with its logprobs read, but without the steering step.
-        draft = Tap(ModelCall(plain.bound, [], kwargs=plain.kwargs), {}).call
         ways: dict[str, Callable[[], object]] = {
             "unmarked": lambda: plain.invoke("Hi"),
-            "the draft alone": lambda: draft.model.invoke("Hi", **draft.kwargs),
             "marked": lambda: marked.invoke("Hi"),
             "unmarked, streamed": lambda: list(plain.stream("Hi")),
             "marked, streamed": lambda: list(marked.stream("Hi")),

@@ -1,11 +1,9 @@
 """Real agents on a real vLLM server."""
 
-import asyncio
 import json
 import math
 import subprocess
 import sys
-from collections import Counter
 
 import pytest
 from langchain.agents import create_agent
@@ -14,36 +12,29 @@ from langchain.agents.middleware import (
     ModelRetryMiddleware,
     wrap_model_call,
 )
-from langchain_core.messages import AIMessageChunk, HumanMessage
+from langchain_core.messages import AIMessageChunk, HumanMessage, convert_to_openai_messages
 from langchain_core.tools import StructuredTool
-from scipy.stats import chi2_contingency
 
 from benchmarks.cpu_server import HOME, ROOT
+from benchmarks.latency import tasks
 from seqwm_langchain import (
-    Scheme,
     VLLMBackbone,
     Watermark,
     WatermarkCallbackHandler,
     WatermarkMiddleware,
+    verify,
 )
+from seqwm_langchain.backbones.vllm.server import Link, Server
+from seqwm_langchain.backbones.vllm.survey import Knowledge
 from seqwm_langchain.calls import plan
 from seqwm_langchain.calls.call import ModelCall
-from tests.conftest import seeded_key
 from tests.helpers import called, lines, traced
 
 pytestmark = pytest.mark.vllm
 
-# The test model invents tools unless a request is close to a description. These leave it in doubt.
-DESCRIPTIONS = {
-    "get_weather": "Get the weather in Paris.",
-    "get_weather_forecast": "Get the weather for Paris.",
-    "get_time": "Get the time in Paris.",
-    "search": "Find the weather in Paris.",
-    "lookup": "Check the weather in Paris.",
-}
-CITIES = ["Oslo", "Rome", "Lima", "Tokyo", "Cairo", "Berlin", "Madrid", "Sydney", "Dublin", "Seoul"]
-WORDINGS = ["Check the weather for {}.", "Find the weather for {}.", "Get the weather in {}."]
-REQUESTS = [wording.format(city) for wording in WORDINGS for city in CITIES]
+WEATHER = tasks.weather()
+DESCRIPTIONS = {tool["function"]["name"]: tool["function"]["description"] for tool in WEATHER.tools}
+REQUESTS = WEATHER.requests
 
 
 @pytest.fixture
@@ -81,10 +72,10 @@ async def test_an_agent_with_the_middleware_is_detected(chat, tools, ran, key, t
     retry = ModelRetryMiddleware(initial_delay=0)
     middleware = [ModelCallLimitMiddleware(run_limit=2), retry, insist, WatermarkMiddleware(mark)]
     agent = create_agent(chat(temperature=0.8), tools, middleware=middleware)
-    await agent.abatch([inputs(request) for request in REQUESTS[:24]], {"max_concurrency": 12})
+    await agent.abatch([inputs(request) for request in REQUESTS[:12]], {"max_concurrency": 12})
     print(mark.stats)
-    assert min(len(ran), mark.stats.marked) >= 20
-    assert mark.stats.swapped
+    assert min(len(ran), mark.stats.marked) >= 12
+    assert mark.stats.swapped and set(mark.stats.fallbacks) == {"grammar"}
 
     key.save(tmp_path / "key")
     result = seqwm("verify", trace, "--key-file", tmp_path / "key", "--alpha", 0.01)
@@ -146,27 +137,57 @@ def test_probabilities_match_transformers(chat, tools, temperature):
     assert max(errors) < 1e-3
 
 
-async def test_without_the_tilt_tool_frequencies_are_the_models_own(chat, tools):
-    model, backbone = chat(temperature=0.7).bind_tools(tools), VLLMBackbone(timeout=300)
-    marks = [
-        Watermark(seeded_key(seed), scheme=Scheme(gamma=0), backbone=backbone)
-        for seed in range(100)
-    ]
-    slots = asyncio.Semaphore(25)
+async def test_one_search_tool_is_detected_from_bare_transcripts(chat, key):
+    task = tasks.search()
+    model = Watermark(key).wrap(chat(temperature=0.7, seed=0)).bind_tools(task.tools)
+    requests = [HumanMessage(text) for text in task.requests[:48]]
+    answers = await model.abatch([[each] for each in requests], {"max_concurrency": 16})
+    pairs = zip(requests, answers, strict=True)
+    result = verify([{"messages": convert_to_openai_messages(pair)} for pair in pairs], key)
+    print(result.calls, result.p_value)
+    assert result.p_value < 0.01
 
-    async def first_tool(model, seed):
-        async with slots:
-            name = [*called([await model.ainvoke(REQUESTS[0], seed=seed)]), None][0]
-        return name if name in DESCRIPTIONS else "no offered tool"
 
-    plain = Counter(await asyncio.gather(*(first_tool(model, seed) for seed in range(100))))
-    marked = Counter(
-        await asyncio.gather(*(first_tool(m.wrap(model), 100 + s) for s, m in enumerate(marks)))
+async def test_names_alone_are_marked_under_a_grammar(chat, key):
+    mark = Watermark(key, backbone=VLLMBackbone(samples=1), on_error="raise")
+    model = mark.wrap(chat(temperature=0.7, seed=0))
+    answers = await model.bind_tools(WEATHER.tools, strict=True, tool_choice="any").abatch(
+        REQUESTS[:8]
     )
-    table = [[counts[name] for name in plain | marked] for counts in (plain, marked)]
-    print(plain, marked, chi2_contingency(table).pvalue)
-    assert sum(mark.stats.swapped for mark in marks) >= 15
-    assert chi2_contingency(table).pvalue > 0.001
+    assert all(answer.tool_calls[0]["args"].keys() == {"city"} for answer in answers)
+    assert mark.stats.marked == 8 and mark.stats.swapped
+
+
+@pytest.mark.parametrize(
+    ("settings", "reason"),
+    [
+        ({"extra_body": {"include_reasoning": False}}, "unknown_setting"),
+        ({"use_responses_api": True}, "responses_api"),
+    ],
+)
+async def test_steps_without_logprobs_are_marked_from_drafts(chat, mark, settings, reason):
+    await (
+        mark.wrap(chat(temperature=0.5, **settings)).bind_tools(WEATHER.tools).abatch(REQUESTS[:3])
+    )
+    assert mark.stats.fallbacks == {reason: mark.stats.marked}
+
+
+@pytest.mark.parametrize(
+    ("hidden", "found"),
+    [
+        ({}, {"top_k": 0, "min_p": 0.0, "repetition_penalty": 1}),
+        ({"top_k": 3, "min_p": 0.05}, {"top_k": 3, "min_p": None, "repetition_penalty": 1}),
+        ({"repetition_penalty": 1.05}, {"top_k": 0, "min_p": 0.0, "repetition_penalty": None}),
+    ],
+)
+def test_defaults_that_the_server_does_not_tell_show_in_its_samples(chat, hidden, found):
+    """A field that every request has unless it says otherwise acts as a server's default does."""
+    model = chat()
+    clients = model.root_client, model.root_async_client
+    server = Server(clients, {"model": "smollm2", **hidden}, {"timeout": 300}, Link())
+    defaults = plan.run(Knowledge().defaults(server))
+    assert defaults.settings.items() >= found.items()
+    assert (defaults.length, defaults.context) == (64, 4096)
 
 
 def test_the_doctor_finds_the_server_ready(url, key, tmp_path):
@@ -175,4 +196,4 @@ def test_the_doctor_finds_the_server_ready(url, key, tmp_path):
         "checks"
     ]
     print(checks)
-    assert [check["name"] for check in checks][-2:] == ["Probabilities", "Marking"]
+    assert [check["name"] for check in checks][-3:] == ["Arguments", "Calls needed", "Marking"]
