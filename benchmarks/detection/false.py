@@ -1,5 +1,6 @@
 """How often logs that were made without the key are detected."""
 
+import math
 import random
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -26,6 +27,7 @@ class Mode(NamedTuple):
     monitor: bool = False
     episodes: int = 8
     schemes: tuple[str, ...] = ("default",)
+    share: float = 1.0  # Of the keys, where each takes long.
 
     def p_values(
         self, streams: list[Stream], scheme: Scheme, keys: int, rng: random.Random
@@ -61,10 +63,9 @@ def _marked_by_another_key(streams: list[Stream]) -> list[Stream]:
     return marked
 
 
-_ALL = tuple(SCHEMES)
 MODES = {
-    "Each whole file": Mode(episodes=10**6, schemes=_ALL),
-    "Eight episodes": Mode(),
+    "Each whole file": Mode(episodes=10**6, share=0.25),
+    "Eight episodes": Mode(schemes=("default", "paper")),
     "Names only": Mode(views.names_only, schemes=("default", "names")),
     "Invented rivals": Mode(views.invented_rivals, episodes=4),
     "The same, in repeated contexts": Mode(views.one_request, episodes=4),
@@ -87,7 +88,7 @@ def false(data: Path, keys: int) -> None:
     header("Log", "Scheme", "Keys", *[f"α = {alpha}" for alpha in ALPHAS])
     for name, mode in MODES.items():
         for label in mode.schemes:
-            rng, each = random.Random(f"{name} {label}"), -(-keys // len(files))
+            rng, each = random.Random(f"{name} {label}"), math.ceil(mode.share * keys / len(files))
             found = [p for file in files for p in mode.p_values(file, SCHEMES[label], each, rng)]
             rates = [f"{sum(p <= alpha for p in found) / len(found):.4f}" for alpha in ALPHAS]
             row(name, label, f"{len(found) * len(mode.keys(rng)):,}", *rates)
