@@ -19,7 +19,8 @@ def headline(result: Result) -> str:
     """The verdict as a sentence."""
     several = result.keys_tested > 1
     if result.verdict == "inconclusive":
-        return "This log holds too little to tell."
+        lacks = "holds too little" if result.calls_needed else "could not be read fully enough"
+        return f"This log {lacks} to tell."
     if result.verdict == "not_detected":
         whose = f"any of the {result.keys_tested:,} keys" if several else "this key"
         return f"This log shows no mark of {whose}."
