@@ -10,10 +10,10 @@ from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.detection.novelty import Novelty
 from seqwm_langchain.detection.scores.null import Null
-from seqwm_langchain.detection.scores.total import Score, Total
 from seqwm_langchain.detection.scores.weights import UNITS_PER_NAT, Floats, Table
 from seqwm_langchain.detection.statistic import Trial, combined, in_use, rough_z, totals
 from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.total import Score, Total
 
 _SHARE = 0.05
 # Bins of a stream's log-likelihood ratio, and what each scores if that share of streams is marked.

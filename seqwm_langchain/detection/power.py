@@ -6,10 +6,10 @@ from statistics import NormalDist
 from typing import Self
 
 from seqwm_langchain.detection.scores.null import SMALLEST_P, Null
-from seqwm_langchain.detection.scores.total import Total
 from seqwm_langchain.detection.scores.weights import UNITS_PER_NAT, UNKNOWN, draw_table
 from seqwm_langchain.detection.statistic import PRICES
 from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.total import Total
 
 ENOUGH = 0.8
 """Under this chance of detecting a marked log, a miss is inconclusive."""

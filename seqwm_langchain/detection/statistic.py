@@ -17,9 +17,9 @@ from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.keyed import CONTEXT_SIZE
 from seqwm_langchain.detection.result import Method
 from seqwm_langchain.detection.scores.null import SMALLEST_P
-from seqwm_langchain.detection.scores.total import Score, Total
 from seqwm_langchain.detection.scores.weights import ARGUMENTS, HABIT, Floats, Ints
 from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.total import Score, Total
 
 # What the call draws, and both totals together, get of the level at which the first is tested.
 _SHARE = 0.5

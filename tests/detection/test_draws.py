@@ -14,9 +14,9 @@ from benchmarks.workloads import OneTool
 from seqwm_langchain import Monitor, Scheme, Watermark
 from seqwm_langchain.core.actions import Draws
 from seqwm_langchain.detection import reference
-from seqwm_langchain.detection.scores.total import Total
 from seqwm_langchain.detection.statistic import PRICES, combined
 from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.total import Total
 from seqwm_langchain.detection.verdict import judge, judge_each
 from tests.conftest import seeded_key
 from tests.detection.logs import judged, play, uniform

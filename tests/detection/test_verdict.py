@@ -14,8 +14,8 @@ from seqwm_langchain import Scheme
 from seqwm_langchain.core.actions import Action, Draws, Stream, Turn
 from seqwm_langchain.detection.growth import growth
 from seqwm_langchain.detection.mixed import share_p_values
-from seqwm_langchain.detection.scores.total import Total
 from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.total import Total
 from seqwm_langchain.detection.verdict import judge, judge_each
 from tests.conftest import seeded_key
 from tests.detection.logs import confident, judged, play, uniform, varying
