@@ -27,9 +27,10 @@ def refusing(status, when, headers=()):
     return before
 
 
-@pytest.mark.parametrize("status", [400, 403, 500])
+@pytest.mark.parametrize("status", [400, 403, 429, 500])
 @pytest.mark.parametrize("provider", ["chat", "gemini"])
-def test_a_refusal_of_n_is_learnt_whatever_its_error(server, mark, provider, status):
+def test_a_refusal_of_n_is_learnt_whatever_its_error(server, mark, monkeypatch, provider, status):
+    monkeypatch.setattr(throttle, "_FIRST_REST", 0)
     server.before = refusing(status, lambda body: count_in(body) > 1)
     model = mark.wrap(server.model(provider)).bind_tools(TOOLS)
     model.invoke("One"), model.invoke("Two")

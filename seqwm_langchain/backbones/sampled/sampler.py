@@ -74,7 +74,7 @@ class Sampler:
                 self._note_limit(error)
                 # If the request is at fault and not `n`, this raises as it would without a mark.
                 answer = yield from self._own(call)
-                self._doubt_n(error)
+                self._doubt_n()
                 return [answer]
         return [(yield from self._own(call))]
 
@@ -83,7 +83,7 @@ class Sampler:
         if wanted > 1 and self._may_try_n(call):
             [outcome] = (yield from self._wave(call, [wanted])) or [[]]
             if isinstance(outcome, Exception):
-                self._doubt_n(outcome)
+                self._doubt_n()
             elif self._endpoint.takes_n:
                 return outcome
             else:
@@ -120,7 +120,7 @@ class Sampler:
             self._note_limit(error, room)
         if len(outcomes) < room:
             self.fault = self._too_slow()
-        if self.fault and self.fault.reason == "timeout" and len(errors) == len(outcomes):
+        if self.fault and self.fault.reason == "timeout":
             self._throttle.back_off(self.fault, _SLOW_REST)
         elif not self.fault:
             self._throttle.recover()
@@ -193,8 +193,9 @@ class Sampler:
             and time.monotonic() >= self._endpoint.no_n_until
         )
 
-    def _doubt_n(self, error: Exception) -> None:
-        if not self._endpoint.takes_n and not is_rate_limit(error):
+    def _doubt_n(self) -> None:
+        """After any failure, a provider that has never taken `n` is spared it for a while."""
+        if not self._endpoint.takes_n:
             self._endpoint.no_n_until = time.monotonic() + _N_REST
 
     def _note_limit(self, error: Exception, sent: int | None = None) -> None:
@@ -204,7 +205,7 @@ class Sampler:
 
     def _too_slow(self) -> MarkingError:
         return MarkingError(
-            f"No rival draft came within {self._timeout:g} seconds. "
+            f"A rival draft took more than {self._timeout:g} seconds, so rivals are paused. "
             "If the model needs longer, raise SampledBackbone's `timeout`.",
             "timeout",
         )
