@@ -9,10 +9,44 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from unittest.mock import patch
 
-from seqwm_langchain import Watermark
+from hypothesis import strategies as st
+
+from seqwm_langchain import InputError, Watermark
 from seqwm_langchain.logs.read import read
 
 TOOLS = ("search", "lookup", "book", "cancel")
+_WORDS = st.sampled_from(
+    "seqwm messages role type content tool_calls function name args arguments kwargs id data user "  # noqa: SIM905
+    "assistant ai llm tool run_type inputs outputs generations message extra metadata child_runs "
+    "calls tools choices output parts response request function_call start_time dotted_order "
+    "response_metadata additional_kwargs invocation_params steps input attributes spans".split()
+)
+_JSON = st.recursive(
+    _WORDS | st.sampled_from([None, True, 1, -1.5, "", "{", "\ud800"]),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(_WORDS, inner, max_size=5),
+    max_leaves=12,
+)
+
+
+def _places(value):
+    for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+        yield value, key
+        if isinstance(inner, dict | list):
+            yield from _places(inner)
+
+
+def assert_survives_mangling(records, data):
+    """With any three values replaced, the records give streams or an error that names the file."""
+    records = json.loads(json.dumps(records))
+    for _ in range(3):
+        holder, key = data.draw(st.sampled_from(list(_places(records))))
+        holder[key] = data.draw(_JSON)
+    try:
+        log = read(io.StringIO("\n".join(map(json.dumps, records))), prompts=True)
+    except InputError as error:
+        assert "<file>" in str(error)
+    else:
+        assert log.streams and all(stream.turns for stream in log.streams)
 
 
 def names(source, **options):

@@ -220,6 +220,7 @@ def test_a_summary_beside_a_conversation_is_no_second_stream():
         [{"id": 1, "name": "Ada"}, {"id": 2, "name": "Grace"}],
         [{"action": "opened", "number": 7}, {"action": "login", "timestamp": 1}],
         [["session.open", {"id": 1}], ["click", {"x": 1}]],
+        [["events.send", ["session_1", {"n": 1}]], ["session.close", "session_1"]],
         [{"name": "resize", "input": {"width": 3}, "output": "ok"}],
         [{"name": "frame", "ph": "X", "ts": 1, "args": {"n": 1}}],
         [{"tool": "eslint", "version": "9"}],

@@ -259,6 +259,11 @@ def test_listed_actions_keep_their_arguments_and_streams(source):
     assert calls == [[Action.of("a", {"x": 1}), Action.of("b", {})], [Action.of("c", {})]]
 
 
+def test_messages_among_a_rows_arguments_are_arguments():
+    cell = json.dumps({"messages": [human("hi"), ai("x")]}).replace('"', '""')
+    assert names(io.StringIO(f'tool,arguments\nsend,"{cell}"\n')) == [["send"]]
+
+
 @pytest.mark.parametrize(
     ("data", "message"),
     [

@@ -182,6 +182,16 @@ def test_structured_output_and_a_wrapped_models_draft_are_no_actions():
     assert names([selector, draft | {"parent_run_id": runs[0]["id"]}, *runs]) == NAMES
 
 
+@pytest.mark.parametrize("choice", ["S", {"name": "S"}, {"function": {"name": "S"}}])
+def test_a_run_forced_to_its_only_schema_is_no_action_even_in_its_root(choice):
+    forced = llm(1, CHAT[:1], ai("S"), trace="other") | {"parent_run_id": "other-chain-0"}
+    forced["extra"]["invocation_params"] = {"tools": [{"name": "S"}], "tool_choice": choice}
+    root = run("chain", 0, {}, {"messages": [CHAT[0], ai("S")]}, trace="other")
+    assert names([root, forced, *llm_runs(CHAT)]) == NAMES
+    forced["extra"]["invocation_params"]["tool_choice"] = "required"
+    assert names([root, forced]) == [["S"]]
+
+
 def test_wrappers_and_nesting_are_looked_through():
     runs = llm_runs(CHAT)
     nested = run("chain", 0, {}, {}) | {

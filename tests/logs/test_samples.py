@@ -8,10 +8,12 @@ import random
 from pathlib import Path
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from seqwm_langchain import InputError, Key, verify
 from seqwm_langchain.logs.read import read
-from tests.logs.logs import names
+from tests.logs.logs import assert_survives_mangling, names
 
 FOLDER = Path(__file__).parents[1] / "fixtures/logs"
 EXPORTERS = FOLDER / "exporters"
@@ -172,6 +174,14 @@ def test_spans_may_come_in_any_order_and_file(name, tmp_path):
 def test_without_langgraphs_metadata_parents_tell_the_subagent_apart(name):
     text = json.dumps(list(otlp_spans(name))).replace("seqwm", "other").replace("langgraph_", "x_")
     assert names(io.StringIO(text)) == STREAMS[EXPORTERS / f"{name}.otlp.jsonl.gz"]
+
+
+@each(sorted(FOLDER.glob("small/*.json*")))
+@settings(max_examples=25)
+@given(st.data())
+def test_a_mangled_sample_gives_streams_or_an_input_error(path, data):
+    texts = path.read_text().splitlines() if path.suffix == ".jsonl" else [path.read_text()]
+    assert_survives_mangling([json.loads(text) for text in texts], data)
 
 
 def test_streamed_chunks_give_whole_arguments():

@@ -184,6 +184,11 @@ def test_tool_spans_stand_in_for_a_model_and_their_parents_tell_subagents_apart(
     assert "read from tool runs" in log.warnings[0]
 
 
+def test_a_tool_in_a_trace_of_its_own_is_no_second_call():
+    apart = [tool(2, name, None) | {"trace_id": name, "thread_id": name} for name in "ab"]
+    assert names([chat(1, [USER], asks("a")), *apart]) == [["a"], ["b"]]
+
+
 def test_a_tool_that_ran_for_a_call_which_no_span_shows_is_counted():
     own = asks("a")["tool_calls"][0]["id"]
     log = read(

@@ -14,7 +14,7 @@ from seqwm_langchain import InputError
 from seqwm_langchain.core.actions import Action, digest
 from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.logs.read import read
-from tests.logs.logs import ai, human, names, write_lines
+from tests.logs.logs import ai, assert_survives_mangling, human, names, write_lines
 
 ARGS = {"q": "é", "n": 1}
 TEXT = '{"n": 1.0, "q": "\\u00e9"}'
@@ -146,6 +146,11 @@ def test_conversations_that_reuse_call_ids_stay_apart():
         assert names(source) == [["a"], ["a"]]
 
 
+def test_a_long_id_that_comes_again_with_other_arguments_is_another_call():
+    calls = [{"name": "a", "args": {"n": n}, "id": "call_0123456789ABCDEF"} for n in range(2)]
+    assert names([[human("one"), ai(each)] for each in calls]) == [["a"], ["a"]]
+
+
 def test_a_repeated_call_is_not_taken_for_a_duplicate():
     assert Tally.of(read([human("hi"), ai("a"), ai("a"), ai("a")]).streams).calls == 3
 
@@ -172,26 +177,6 @@ def test_a_conversation_without_calls_says_so(source):
         read(source)
 
 
-WORDS = st.sampled_from(
-    "seqwm messages role type content tool_calls function name args arguments kwargs id data user "  # noqa: SIM905
-    "assistant ai llm tool run_type inputs outputs generations message extra metadata child_runs "
-    "calls tools choices output parts response request function_call start_time dotted_order "
-    "response_metadata additional_kwargs invocation_params steps input".split()
-)
-JSON = st.recursive(
-    WORDS | st.sampled_from([None, True, 1, -1.5, "", "{", "\ud800"]),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=5),
-    max_leaves=12,
-)
-
-
-def places(value):
-    for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
-        yield value, key
-        if isinstance(inner, dict | list):
-            yield from places(inner)
-
-
 @pytest.mark.parametrize("form", ["dumpd", "openai", "anthropic", "responses"])
 @given(st.data())
 def test_a_mangled_record_gives_streams_or_an_input_error(form, data):
@@ -200,13 +185,4 @@ def test_a_mangled_record_gives_streams_or_an_input_error(form, data):
     run = {"run_type": "llm", "inputs": inputs, "outputs": outputs, "extra": {"metadata": {}}}
     tool = {"run_type": "tool", "id": "2", "parent_run_id": "1", "inputs": {"input": "{'a': 1}"}}
     root = {"run_type": "chain", "id": "1", "inputs": {}, "outputs": inputs, "child_runs": [tool]}
-    records = json.loads(json.dumps([run, inputs, tool, root]))
-    for _ in range(3):
-        holder, key = data.draw(st.sampled_from(list(places(records))))
-        holder[key] = data.draw(JSON)
-    try:
-        log = read(io.StringIO(json.dumps(records)), prompts=True)
-    except InputError as error:
-        assert "<file>" in str(error)
-    else:
-        assert Tally.of(log.streams).calls > 0
+    assert_survives_mangling([run, inputs, tool, root], data)

@@ -97,7 +97,7 @@ def row_action(row: Fields) -> Action | None:
     """The action in a table's row, for which the header vouches."""
     name = first_text(row, NAME_FIELDS).strip()
     given = next((row[field] for field in ARGUMENT_FIELDS if field in row), ABSENT)
-    if not name or holds_key(name):
+    if not name or holds_key(name) or name.startswith(("{", "[")):
         return None
     if given is ABSENT:
         return Action(name, first_text(row, ("digest",)) or None)
@@ -128,6 +128,8 @@ def _pair(item: Sequence[Any], listed: bool) -> Action | None:
     if not isinstance(item, tuple) and not (listed and _PLAIN_NAME.fullmatch(name)):
         return None
     if name in ("updates", "values", "messages", "custom", "debug", "metadata"):  # Stream modes.
+        return None
+    if unwrap(given):
         return None
     return (
         Action(name) if given is None else action(name, given) if isinstance(given, dict) else None

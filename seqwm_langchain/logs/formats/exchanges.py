@@ -11,20 +11,11 @@ from seqwm_langchain.logs.messages.values import Fields, decoded, fields_of, ite
 from seqwm_langchain.logs.spans.span import Kind, Span
 
 _REQUESTS = (
-    "request",
-    "request_body",
-    "llm_request",
-    "prompt",
-    "input",
-    "input_messages",
+    *("request", "request_body", "llm_request", "prompt", "input", "model_input", "input_messages"),
     "messages",
 )
 _RESPONSES = (
-    "response",
-    "response_body",
-    "llm_response",
-    "completion",
-    "output",
+    *("response", "response_body", "llm_response", "completion", "output", "model_output"),
     "output_messages",
 )
 

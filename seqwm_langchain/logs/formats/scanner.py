@@ -17,6 +17,7 @@ from seqwm_langchain.logs.messages.values import (
     THREAD_FIELDS,
     Fields,
     fields_of,
+    first,
     first_text,
     nested,
 )
@@ -34,6 +35,7 @@ _EVENT_FIELDS = frozenset(
     ("type", "event", "timestamp", "message", "payload", "data", "chunk", "choices", "candidates",
      "author", "source")
 )  # fmt: skip
+_CONVERSATIONS = ("messages", "conversations")
 _NOWHERE = Context()
 
 
@@ -136,24 +138,21 @@ class _Scanner:
         return self.extract
 
     def _add_row(self, row: Row) -> None:
-        fields = dict(row.fields)
-        if self._search(fields, _NOWHERE, is_row=True) or (
-            "." in "".join(fields) and self._search(nested(fields.items()), _NOWHERE, is_row=True)
-        ):
-            return
-        if found := row.is_action and actions.row_action(row.plain):
-            self.extract.loose.append((first_text(row.plain, STREAM_FIELDS), found))
-        else:
-            self._notes.skipped[
-                "rows without a tool's name" if row.is_action else UNKNOWN_RECORDS
-            ] += 1
+        fields = row.fields
+        if row.is_action and not _is_format(fields) and fields.keys().isdisjoint(_CONVERSATIONS):
+            if found := actions.row_action(row.plain):
+                self.extract.loose.append((first_text(row.plain, STREAM_FIELDS), found))
+            else:
+                self._notes.skipped["rows without a tool's name"] += 1
+        elif not self._search(fields if _is_format(fields) else nested(fields.items()), _NOWHERE):
+            self._notes.skipped[UNKNOWN_RECORDS] += 1
 
     def _add_actions(self, record: Any, listed: bool) -> bool:
         """Take a record that is one action, or nothing but actions."""
         if type(record) is dict and record.keys().isdisjoint(actions.NAME_FIELDS):
             return False
         fields = fields_of(record)
-        if unwrap(record) or (fields and any(each.recognises(fields) for each in FORMATS)):
+        if unwrap(record) or (fields and (first(fields, _CONVERSATIONS) or _is_format(fields))):
             return False
         if found := actions.action_of(record, listed=listed):
             self.extract.loose.append((_stream_of(record), found))
@@ -165,28 +164,33 @@ class _Scanner:
         ):
             return False
         if not all(map(actions.action_of, record)):
-            return sum(self._add_actions(inner, True) for inner in record) > 0
+            is_nested = all(isinstance(inner, list | tuple) for inner in record)
+            return is_nested and sum(self._add_actions(inner, True) for inner in record) > 0
+        is_pair = len(record) == 2 and type(record[0]) is str and not listed
+        if is_pair and ("." in record[0] or type(record[1]) is not str):
+            return False  # An event's name, and what came with it.
         self.close_list([(_stream_of(item), actions.action_of(item)) for item in record])
         return True
 
-    def _search(self, record: Any, context: Context, *, is_row: bool = False) -> bool:
+    def _search(self, record: Any, context: Context) -> bool:
         """Take what the formats and the search find in a record, and say if there is anything."""
         search, self._is_claimed = Search(self._claim), False
         items = search.visit(fields_of(record) or record, context)
-        if is_row and all(isinstance(each, Stray) for _, each in items):
-            items = (
-                items if search.conversations or not record.keys() & {*actions.NAME_FIELDS} else []
-            )
         if items and not search.conversations and not self.collector.lists and _is_event(record):
             self.extract.loose += items
             return True
-        self._notes.skipped[EXPECTED_TOOLS] += search.has_expected and not search.conversations
-        if items or search.conversations or self.collector.lists:
+        has_found, before = (
+            items or search.conversations or self.collector.lists,
+            self._notes.with_calls,
+        )
+        if has_found:
             self._take(search, search.close(items, context.inside(fields_of(record))))
-            return True
+        self._notes.skipped[EXPECTED_TOOLS] += (
+            search.has_expected and before == self._notes.with_calls
+        )
         messages = fields_of(record).get("messages", record)
         is_empty = isinstance(messages, list | tuple) and not messages
-        return self._is_claimed or search.has_expected or is_empty
+        return bool(has_found) or self._is_claimed or search.has_expected or is_empty
 
     def _claim(self, fields: Fields, context: Context) -> Any:
         for each in FORMATS:
@@ -226,6 +230,10 @@ def _with_gaps(items: Iterable[tuple[str, Any]]) -> list[Stream]:
         else:
             broken.add(name)
     return list(streams.values())
+
+
+def _is_format(fields: Fields) -> bool:
+    return any(each.recognises(fields) for each in FORMATS)
 
 
 def _is_event(record: Any) -> bool:

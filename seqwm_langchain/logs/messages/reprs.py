@@ -37,7 +37,7 @@ def parse(text: str) -> Any:
                 f"dict({source})" if re.match(r"\w+=", source) else source, mode="eval"
             )
         return _value(tree.body)
-    except (ValueError, SyntaxError, TypeError, MemoryError):
+    except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
         return None
 
 

@@ -140,7 +140,7 @@ class Search:
                 if not found and len(self.conversations) == before:
                     found = [(context.thread, stray) for stray in held_by(key, value)]
                 if inner.expected:
-                    self.has_expected |= bool(found) or bool(re.search("tool|traj|call", key))
+                    self.has_expected |= bool(found) or bool(re.search("tool|traj|call|truth", key))
                     found = [item for item in found if not isinstance(item[1], Stray)]
                 items += found
         if len(self.conversations) == start and (stray := stray_of(fields)):

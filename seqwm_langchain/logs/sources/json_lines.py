@@ -7,6 +7,7 @@ from io import BytesIO
 from typing import Any
 
 import orjson
+from msgspec import MsgspecError
 
 from seqwm_langchain.logs.extract import Notes
 from seqwm_langchain.logs.problems import NOT_UTF8, TOO_DEEP, TORN_LINES, Damage
@@ -74,7 +75,7 @@ def _skimmed(line: bytes, missed: dict[Skim, int]) -> Any:
             if (record := skim(line)) and (line.isascii() or line.decode()):
                 missed[skim] = 0
                 return record
-        except (ValueError, RecursionError):
+        except (MsgspecError, ValueError, RecursionError):
             pass
         missed[skim] += 1
         if missed[skim] == _SKIMS_MISSED:

@@ -115,6 +115,11 @@ def kind_of(attributes: Attributes, events: Events) -> Kind:
     return Kind.MODEL if is_model or has_choice else Kind.UNKNOWN
 
 
+def is_kind(word: object) -> bool:
+    """Whether some convention has this name for a kind of span."""
+    return isinstance(word, str) and word.lower() in _KINDS
+
+
 def name_of(kind: Kind, name: str, attributes: Attributes) -> str:
     """The tool or the agent. A span's own name is a tool's only if it is a plain one."""
     if kind is not Kind.TOOL:

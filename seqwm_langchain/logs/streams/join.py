@@ -152,7 +152,14 @@ class Joiner:
             is_known = [not ids.isdisjoint(reply.ids) for reply in step.history if reply.calls]
             return any(is_known) and not is_known[-1]
 
-        steps = self._all.step_runs
+        schemas = {
+            run.output.key for run in self._model_runs.values() if run.structured and run.output
+        }
+        steps = (
+            step
+            for step in self._all.step_runs
+            if not schemas.issuperset(r.key for r in step.history)
+        )
         return [step for step in steps if step.place.trace not in whole or goes_further(step)]
 
     def _unasked(self, ran: list[ToolRun]) -> list[ToolRun]:
@@ -161,13 +168,17 @@ class Joiner:
         asking = {each.place.agent for each in self._used if any(r.calls for r in each.replies)}
         by_id = {run.place.trace for run in ran if run.call_id in ids}
         bare, unexplained = [], 0
+        # Without a span around them, tools and the model that called them get a trace each.
+        made = {call for reply in self._replies.values() for call in reply.calls if call[1]}
+        own_traces = {run.place.trace for run in self._model_runs.values()}
+        own_traces |= {r.place.trace for r in ran if r.call_id not in ids and r.action not in made}
         for run in ran:
             place = run.place
             shown = names.get(place.trace, set()) | names.get(place.thread, set())
             if not (place.parent or place.thread or place.trace != place.run) and names:
                 continue  # It names no trace or parent, so it may belong to any conversation.
             if not shown:
-                bare.append(run)
+                bare += [run] if place.trace in own_traces else []
             elif (
                 run.call_id in ids
                 if run.call_id and place.trace in by_id
@@ -192,6 +203,7 @@ class Joiner:
             return
         ids, names = self._read
         seen = ids | {run.call_id for run in ran}
+        seen.update(*(run.output.ids for run in self._model_runs.values() if run.output))
         ran_names = {(run.place.trace, run.action.name) for run in ran}
         traces = {run.place.trace for run in ran} | names.keys()
         for call_id, name, reason, trace in strays:

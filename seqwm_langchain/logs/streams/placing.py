@@ -16,6 +16,7 @@ class _Node(NamedTuple):
     Attributes:
         end: The number of actions up to and including it, where a gap counts as one.
         shown: The id of the last turn with calls: its own, unless none of its calls was read.
+        is_retold: Whether it was first seen in a history, and not as a model's output.
     """
 
     stream: str
@@ -25,6 +26,7 @@ class _Node(NamedTuple):
     shown: str | None = None
     message_id: str | None = None
     thread: str = ""
+    is_retold: bool = False
 
 
 class _Tip(NamedTuple):
@@ -46,7 +48,7 @@ class TurnTree:
         self._first: dict[object, _Node] = {}
         self._next: dict[tuple[str, str, object], _Node] = {}
         self._latest: dict[tuple[str, object], _Node] = {}
-        self._by_id: dict[str, _Node] = {}
+        self._by_id: dict[object, _Node] = {}
         self._tips: dict[object, _Tip] = {}
         self._labels: Counter[str] = Counter()
 
@@ -113,8 +115,8 @@ class TurnTree:
         node = self._next.get((parent.stream, parent.turn, reply.key))
         if node or is_output or not reply.is_unique:
             return node
-        # A copy may leave out turns, or cut arguments short. Only a later turn can be meant.
-        node = self._by_id.get(reply.ids[0])
+        # A copy may leave out turns. Only a later turn can be meant.
+        node = self._by_id.get(_first_call(reply))
         return node if node and node.stream == parent.stream and node.end > parent.end else None
 
     def _known_start(
@@ -128,8 +130,12 @@ class TurnTree:
             is_near = node and _agree(node.thread, place.thread)
             if node and is_near and (is_output or _agree(node.message_id, reply.message_id)):
                 return node
-        if is_output:
-            return None
+        if is_output:  # Without ids and times, a copy or a later run's history may come first.
+            node = self._by_id.get(_first_call(reply)) if reply.is_unique else None
+            is_same = (
+                node and (node.is_retold or not place.run) and node.request == sighting.request
+            )
+            return node if is_same else None
         # Trimming or a summary has removed the conversation's start.
         node = self._latest.get((place.agent[0], reply.key))
         is_same = node and (
@@ -141,7 +147,7 @@ class TurnTree:
         if node and is_same and _agree(node.message_id, reply.message_id):
             return node
         # A short id proves less, but an update without its start must belong to some conversation.
-        node = self._by_id.get(reply.ids[0] if reply.is_unique else reply.key)
+        node = self._by_id.get(_first_call(reply) if reply.is_unique else reply.key)
         if not reply.is_unique and (is_model or sighting.request):
             return None
         if (
@@ -173,7 +179,14 @@ class TurnTree:
         place, end = sighting.place, turn.position + len(turn.calls) + _breaks(reply)
         shown = turn.turn if turn.calls else turn.parent
         node = _Node(
-            turn.stream, turn.turn, end, turn.request, shown, reply.message_id, place.thread
+            turn.stream,
+            turn.turn,
+            end,
+            turn.request,
+            shown,
+            reply.message_id,
+            place.thread,
+            reply is not sighting.output,
         )
         if reply.unread:
             self.unread.update(reply.unread)
@@ -186,8 +199,8 @@ class TurnTree:
                 self._first[sighting.request, reply.key, handle] = node
         self._latest[place.thread or place.trace, reply.key] = node
         if reply.is_unique:
-            for call_id in reply.ids:
-                self._by_id[call_id] = node
+            for call in _calls(reply):
+                self._by_id[call] = node
         elif any(reply.ids) and turn.request:
             self._by_id[reply.key] = node
         return node
@@ -230,6 +243,11 @@ def _is_loose(sighting: Sighting, is_model: bool) -> bool:
 def _calls(reply: Reply) -> list[tuple[str, str, str | None]]:
     calls = [(call_id, *call) for call_id, call in zip(reply.ids, reply.calls, strict=True)]
     return calls or [("", "", reply.key)]
+
+
+def _first_call(reply: Reply) -> tuple[str, str, str | None]:
+    """Some logs reuse even long ids, so the call must come with its id."""
+    return reply.ids[0], *reply.calls[0]
 
 
 def _breaks(reply: Reply) -> bool:

@@ -79,7 +79,7 @@ def _read_observation(record: Fields, collector: Collector, context: Context) ->
         name: record.get(name)
         for name in ("id", "name", "input", "output", "level", *THREAD_FIELDS)
     } | {
-        "type": str(record["type"]).rpartition(".")[2],
+        "type": str(record.get("type")).rpartition(".")[2],
         "trace_id": first(record, _TRACES),
         "parent_id": first(record, _PARENTS),
         "start_time": first(record, _STARTS),

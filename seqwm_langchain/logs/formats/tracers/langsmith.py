@@ -127,7 +127,7 @@ def _span(run: Fields, kind: Kind, parent: str) -> Span:
 
 def _extra(field: Any) -> Fields:
     if type(field) is Raw:
-        with suppress(ValueError):
+        with suppress(msgspec.MsgspecError, ValueError):
             return dict(_decode_extra(field))
     return fields_of(_value(field))
 

@@ -6,7 +6,7 @@ from seqwm_langchain.logs.messages.search import Context
 from seqwm_langchain.logs.messages.values import Fields, first, nested
 
 _TYPES = ("llm", "tool", "general", "guardrail")
-_PLACES = ("trace_id", "traceId", "parent_span_id", "start_time", "startTime")
+_PLACES = ("trace_id", "parent_span_id", "start_time")
 _TRACE_MARKS = ("span_count", "llm_span_count", "visibility_mode")
 
 

@@ -39,6 +39,7 @@ _PARENTS = (
     "parentId",
     "parentSpanID",
     "ParentSpanId",
+    "parentUuid",
 )
 _NAMES = ("name", "operationName", "span_name", "SpanName", "Name")
 _STARTS = (
@@ -85,7 +86,7 @@ def read_span(record: Fields, collector: Collector, context: Context) -> None:
         record = nested(record.items())
     ids = object_of(first(record, ("context", "_spanContext", "SpanContext")))
     trace = first_text(ids, _TRACE_IDS) or first_text(record, _TRACE_IDS)
-    own = first_text(ids, _SPAN_IDS) or first_text(record, (*_SPAN_IDS, "id"))
+    own = first_text(ids, _SPAN_IDS) or first_text(record, (*_SPAN_IDS, "id", "uuid"))
     parent = first_text(record, _PARENTS) or _referenced_parent(record)
     attributes = Attributes(
         first(record, _ATTRIBUTES) or {k: v for k, v in record.items() if "." in str(k)}
@@ -185,7 +186,13 @@ def _failed(record: Fields, attributes: Attributes) -> bool:
 def _is_span(record: Fields) -> bool:
     if "context.span_id" in record or any(mark in record for mark in _MARKS):
         return True
-    has_id = first(record, _SPAN_IDS) or first(fields_of(record.get("context")), _SPAN_IDS)
+    if conventions.is_kind(first(record, _OWN[conventions.OWN_KIND])) and first(
+        record, _STARTS[:-2]
+    ):
+        return "name" in record and "content" not in record  # A home-made span.
+    has_id = first_text(record, _SPAN_IDS) or first_text(
+        fields_of(record.get("context")), _SPAN_IDS
+    )
     if (has_id or ("traceId" in record and "id" in record)) and first(record, _NAMES):
         return not record.keys().isdisjoint(
             (*_ATTRIBUTES, "startTimeUnixNano", "span_kind", "span_type")
