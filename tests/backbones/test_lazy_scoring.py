@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from seqwm_langchain import Scheme
-from seqwm_langchain.backbones.vllm.sampling import Node, Sampling
-from seqwm_langchain.backbones.vllm.server import TOP
-from seqwm_langchain.backbones.vllm.trie import Trie
+from seqwm_langchain.backbones.vllm.names.trie import Trie
+from seqwm_langchain.backbones.vllm.server.client import TOP
+from seqwm_langchain.backbones.vllm.server.sampling import Node, Sampling
 from seqwm_langchain.core.actions import Action
 from seqwm_langchain.core.decision import Decision
 from seqwm_langchain.core.history import History

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.simulated_vllm import SimulatedVLLM
 from seqwm_langchain import VLLMBackbone, Watermark
-from seqwm_langchain.backbones.vllm import survey
+from seqwm_langchain.backbones.vllm.server import survey
 from tests.backbones.test_faults import xml
 from tests.backbones.test_vllm import CHAT, resuming, scoring
 from tests.helpers import called, make_tools, warnings_in

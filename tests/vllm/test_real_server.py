@@ -24,8 +24,8 @@ from seqwm_langchain import (
     WatermarkMiddleware,
     verify,
 )
-from seqwm_langchain.backbones.vllm.server import Link, Server
-from seqwm_langchain.backbones.vllm.survey import Knowledge
+from seqwm_langchain.backbones.vllm.server.client import Link, Server
+from seqwm_langchain.backbones.vllm.server.survey import Knowledge
 from seqwm_langchain.calls import plan
 from seqwm_langchain.calls.call import ModelCall
 from tests.helpers import called, lines, traced

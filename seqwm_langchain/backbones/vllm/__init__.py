@@ -1,1 +1,6 @@
-"""Exact tool probabilities from a vLLM server, asking only for what can change the outcome."""
+"""Marking a model on a vLLM server.
+
+`backbone` finds the server, and `route` sends a step to the exact way or to sampled drafts. The
+exact way is `step`: `tap` hears the draft's tokens, `families` finds the call among them, `names`
+scores the tools, and `writer` has the model write other calls.
+"""

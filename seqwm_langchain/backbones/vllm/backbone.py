@@ -6,10 +6,10 @@ from typing import Any
 
 from seqwm_langchain.backbones.base import Backbone
 from seqwm_langchain.backbones.sampled import SampledBackbone
-from seqwm_langchain.backbones.vllm.request import ROUTING, Request
 from seqwm_langchain.backbones.vllm.route import Route, exact_step, no_backbone, unknown_format
-from seqwm_langchain.backbones.vllm.server import Server
-from seqwm_langchain.backbones.vllm.survey import Knowledge
+from seqwm_langchain.backbones.vllm.server.client import Server
+from seqwm_langchain.backbones.vllm.server.request import ROUTING, Request
+from seqwm_langchain.backbones.vllm.server.survey import Knowledge
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.draft import Draft
 from seqwm_langchain.calls.faults import as_fault

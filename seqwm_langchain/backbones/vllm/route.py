@@ -4,11 +4,16 @@ from dataclasses import replace
 
 from seqwm_langchain.backbones.sampled import SampledBackbone
 from seqwm_langchain.backbones.sampled.backbone import patience_for
-from seqwm_langchain.backbones.vllm.request import NEUTRAL, SAMPLING, Request, unknown_settings
-from seqwm_langchain.backbones.vllm.sampling import Sampling
-from seqwm_langchain.backbones.vllm.server import Server
+from seqwm_langchain.backbones.vllm.server.client import Server
+from seqwm_langchain.backbones.vllm.server.request import (
+    NEUTRAL,
+    SAMPLING,
+    Request,
+    unknown_settings,
+)
+from seqwm_langchain.backbones.vllm.server.sampling import Sampling
+from seqwm_langchain.backbones.vllm.server.survey import Knowledge
 from seqwm_langchain.backbones.vllm.step import ExactStep
-from seqwm_langchain.backbones.vllm.survey import Knowledge
 from seqwm_langchain.calls.draft import Draft
 from seqwm_langchain.calls.faults import as_fault, is_refusal
 from seqwm_langchain.calls.plan import Plan

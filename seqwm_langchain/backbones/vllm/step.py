@@ -17,11 +17,11 @@ from langchain_core.messages.ai import add_usage
 
 from seqwm_langchain.backbones.contest import entrants, settle_call
 from seqwm_langchain.backbones.vllm.families import read_arguments, read_calls
-from seqwm_langchain.backbones.vllm.request import Request
-from seqwm_langchain.backbones.vllm.sampling import Sampling
-from seqwm_langchain.backbones.vllm.scorer import Scorer
-from seqwm_langchain.backbones.vllm.server import Server
-from seqwm_langchain.backbones.vllm.survey import Defaults
+from seqwm_langchain.backbones.vllm.names.scorer import Scorer
+from seqwm_langchain.backbones.vllm.server.client import Server
+from seqwm_langchain.backbones.vllm.server.request import Request
+from seqwm_langchain.backbones.vllm.server.sampling import Sampling
+from seqwm_langchain.backbones.vllm.server.survey import Defaults
 from seqwm_langchain.backbones.vllm.tap import Span, Tap
 from seqwm_langchain.backbones.vllm.writer import LONGEST_RIVAL, Writer, Written
 from seqwm_langchain.calls.draft import Draft

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import orjson
 
 from seqwm_langchain.backbones.vllm.families import Family, locate
-from seqwm_langchain.backbones.vllm.sampling import Node, Sampling
-from seqwm_langchain.backbones.vllm.server import Json, token_id
+from seqwm_langchain.backbones.vllm.server.client import Json, token_id
+from seqwm_langchain.backbones.vllm.server.sampling import Node, Sampling
 from seqwm_langchain.calls import internals
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.core.errors import MarkingError

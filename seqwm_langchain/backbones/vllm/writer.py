@@ -10,9 +10,9 @@ from langchain_core.messages import AIMessage, ToolCall, UsageMetadata
 from langchain_core.messages.tool import tool_call
 
 from seqwm_langchain.backbones.vllm.families import read_calls
-from seqwm_langchain.backbones.vllm.request import WRITING, Request
-from seqwm_langchain.backbones.vllm.server import Json, Server
-from seqwm_langchain.backbones.vllm.survey import Defaults
+from seqwm_langchain.backbones.vllm.server.client import Json, Server
+from seqwm_langchain.backbones.vllm.server.request import WRITING, Request
+from seqwm_langchain.backbones.vllm.server.survey import Defaults
 from seqwm_langchain.backbones.vllm.tap import Span, Tap
 from seqwm_langchain.calls.faults import as_fault
 from seqwm_langchain.calls.plan import Plan, together

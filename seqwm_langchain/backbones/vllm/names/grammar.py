@@ -6,11 +6,11 @@ this tree goes by text: a token that leaves one name possible gives it all of it
 
 from collections.abc import Iterator
 
-from seqwm_langchain.backbones.vllm.request import Request
-from seqwm_langchain.backbones.vllm.sampling import Node, Sampling
-from seqwm_langchain.backbones.vllm.server import Server
+from seqwm_langchain.backbones.vllm.names.trie import Masses, Path
+from seqwm_langchain.backbones.vllm.server.client import Server
+from seqwm_langchain.backbones.vllm.server.request import Request
+from seqwm_langchain.backbones.vllm.server.sampling import Node, Sampling
 from seqwm_langchain.backbones.vllm.tap import Span, Tap
-from seqwm_langchain.backbones.vllm.trie import Masses, Path
 from seqwm_langchain.calls.plan import Plan, together
 
 # Lighter branches are left out, unless they settle the name without a request.

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from seqwm_langchain.backbones.vllm.grammar import GrammarTree
-from seqwm_langchain.backbones.vllm.request import Request
-from seqwm_langchain.backbones.vllm.sampling import Sampling
-from seqwm_langchain.backbones.vllm.server import Server
+from seqwm_langchain.backbones.vllm.names.grammar import GrammarTree
+from seqwm_langchain.backbones.vllm.names.trie import Masses, NameTree
+from seqwm_langchain.backbones.vllm.server.client import Server
+from seqwm_langchain.backbones.vllm.server.request import Request
+from seqwm_langchain.backbones.vllm.server.sampling import Sampling
 from seqwm_langchain.backbones.vllm.tap import Span, Tap
-from seqwm_langchain.backbones.vllm.trie import Masses, NameTree
 from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.core.decision import Choice, Decision, normalised
 from seqwm_langchain.core.scheme import Scheme

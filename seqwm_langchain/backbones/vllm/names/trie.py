@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping
 from itertools import chain
 from typing import NamedTuple
 
-from seqwm_langchain.backbones.vllm.request import Request
-from seqwm_langchain.backbones.vllm.sampling import Node, Sampling
-from seqwm_langchain.backbones.vllm.server import Server
+from seqwm_langchain.backbones.vllm.server.client import Server
+from seqwm_langchain.backbones.vllm.server.request import Request
+from seqwm_langchain.backbones.vllm.server.sampling import Node, Sampling
 from seqwm_langchain.backbones.vllm.tap import Span, Tap
 from seqwm_langchain.calls.plan import Plan, together
 

@@ -13,9 +13,9 @@ from langchain_core.messages import AIMessage
 from langchain_core.outputs import ChatResult
 
 from seqwm_langchain.backbones.vllm.families import Family
-from seqwm_langchain.backbones.vllm.request import NEUTRAL
-from seqwm_langchain.backbones.vllm.sampling import Node, Sampling
-from seqwm_langchain.backbones.vllm.server import TOP, Json, Link, Server, Token
+from seqwm_langchain.backbones.vllm.server.client import TOP, Json, Link, Server, Token
+from seqwm_langchain.backbones.vllm.server.request import NEUTRAL
+from seqwm_langchain.backbones.vllm.server.sampling import Node, Sampling
 from seqwm_langchain.calls.faults import as_fault, status_of
 from seqwm_langchain.calls.plan import Plan, sleep, together
 from seqwm_langchain.calls.reply import message_of
