@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -29,8 +29,8 @@ _SEARCH = [tool for tool in TOOLS if "query" in tool.args]
 _TRIES = 8
 _SURE = 0.05
 _ALPHA = 0.01
-# No test can get more evidence from a call than its entropy. One on a bare log gets about a third.
-_MARGIN = 4
+# The standard deviations that lie between a random key's mean score and one detected 9 times in 10.
+_GAP = 4.2
 _STYLES = {"ok": "green", "warning": "yellow", "failed": "bold red"}
 _SERVE = "Start vLLM with --enable-auto-tool-choice and the --tool-call-parser of this model."
 
@@ -140,7 +140,7 @@ class _Trial:
         self._backbone = AutoBackbone().of(chat)
         self._tool_choice: str | None = None
         self._replies: list[Reply] = []
-        self._bits = 0.0
+        self._needed: dict[str, int] = {}
 
     def calling(self) -> _Finding:
         if calls := self._chat.bind_tools(TOOLS).invoke(_REQUEST).tool_calls:
@@ -153,31 +153,28 @@ class _Trial:
         return "failed", f"It called no tool, even when it had to. {_SERVE}"
 
     def names(self) -> _Finding:
-        self._steps(TOOLS, _REQUEST)  # Behind a gateway, these show that the server is vLLM.
-        masses = plan.run(self._backbone.probabilities(self._call(TOOLS, _REQUEST)))
-        self._bits += (bits := _entropy(masses.values()))
-        found = f"{bits:.2f} bits of doubt among {len(masses)} tools, on a vague request."
-        if bits < _SURE:
-            return "warning", f"{found} Sure names carry no mark: try Watermark(temperature=1.0)."
-        return "ok", found
+        replies = self._steps(TOOLS, _REQUEST)
+        if any(reply.fallback for reply in replies):
+            draws = _weights(replies, "tool")
+        else:
+            draws = [
+                [*plan.run(self._backbone.probabilities(self._call(TOOLS, _REQUEST))).values()]
+            ]
+        place = f"among {len(TOOLS)} tools, on a vague request"
+        return self._doubt("names", draws, place, "try Watermark(temperature=1.0)")
 
     def arguments(self) -> _Finding:
-        choices = [reply.choice for reply in self._steps(_SEARCH, _RESEARCH) if reply.choice]
-        drawn = [(each.draws and each.draws.call) or () for each in choices]
-        bits = sum(_entropy(count for _, count in each) for each in drawn) / max(len(drawn), 1)
-        self._bits += bits
-        found = f"{bits:.2f} bits of doubt among the sampled calls of a free-text search."
-        if bits < _SURE:
-            return "warning", f"{found} Sure arguments carry no mark: raise the temperature."
-        return "ok", found
+        draws = _weights(self._steps(_SEARCH, _RESEARCH), "call")
+        place = "among the sampled calls of a free-text search"
+        return self._doubt("arguments", draws, place, "raise the model's temperature")
 
     def calls_needed(self) -> _Finding:
-        if self._bits < _SURE:
+        if not self._needed:
             return "warning", "No estimate: the model was sure of both names and arguments."
-        calls = math.ceil(_MARGIN * math.log2(1 / _ALPHA) / (self._bits / 2))
+        ways = [f"{count} with such doubt in {kind}" for kind, count in self._needed.items()]
         return "ok", (
-            f"About {calls} calls like these two, to detect the mark at α={_ALPHA}. This is an "
-            f"estimate: {_MARGIN} times what their doubt requires. Surer agents need more."
+            f"About {', or '.join(ways)}, to detect 9 in 10 bare transcripts at α={_ALPHA}. "
+            "This is an estimate: a trace needs fewer, and a surer agent more."
         )
 
     def marking(self) -> _Finding:
@@ -189,6 +186,14 @@ class _Trial:
         if not any(reply.swapped for reply in marked):
             return "warning", f"No swap came up in {len(marked)} steps, so none was tried."
         return "ok", "The key chose a tool, and the model wrote the call to it."
+
+    def _doubt(self, kind: str, draws: list[list[float]], place: str, advice: str) -> _Finding:
+        bits = sum(map(_entropy, draws)) / max(len(draws), 1)
+        found = f"{bits:.2f} bits of doubt {place}."
+        if bits < _SURE:
+            return "warning", f"{found} Sure {kind} carry no mark: {advice}."
+        self._needed[kind] = calls_to_detect(draws)
+        return "ok", found
 
     def _call(self, tools: list[Any], request: str) -> ModelCall:
         bound = getattr(self._chat.bind_tools(tools, tool_choice=self._tool_choice), "kwargs", {})
@@ -206,7 +211,32 @@ class _Trial:
         return replies
 
 
+def calls_to_detect(draws: Sequence[Sequence[float]]) -> int:
+    """How many calls a bare transcript needs, if their draws have such weights.
+
+    A call scores -ln(1 - u). That has mean 1 and deviation 1 under a random key. Under the right
+    one, its mean is the harmonic number of 1 / the winner's share.
+    """
+
+    def harmonic(x: float) -> float:  # But for a constant.
+        return math.log(x + 0.5) + 1 / (24 * (x + 0.5) ** 2)
+
+    shares = [share for weights in draws for share in _shares(weights)]
+    gain = sum(share * (harmonic(1 / share) - harmonic(1)) for share in shares) / len(draws)
+    return math.ceil((_GAP / gain) ** 2)
+
+
+def _weights(replies: list[Reply], draw: str) -> list[list[float]]:
+    """Those of each step's tool draw or call draw. There are none where it had no such draw."""
+    choices = [reply.choice for reply in replies if reply.choice]
+    return [[weight for _, weight in getattr(each.draws, draw, None) or ()] for each in choices]
+
+
+def _shares(weights: Iterable[float]) -> list[float]:
+    total = sum(kept := [weight for weight in weights if weight])
+    return [weight / total for weight in kept]
+
+
 def _entropy(weights: Iterable[float]) -> float:
     """In bits."""
-    total = sum(kept := [weight for weight in weights if weight])
-    return sum(weight / total * math.log2(total / weight) for weight in kept)
+    return sum(share * math.log2(1 / share) for share in _shares(weights))

@@ -1,9 +1,17 @@
 import json
+import random
+import re
+from itertools import cycle
 
 import pytest
+from langchain_core.messages import AIMessage, HumanMessage, convert_to_openai_messages
+from langchain_core.messages.tool import tool_call
 
 from benchmarks.simulated_vllm import SimulatedVLLM
+from seqwm_langchain import Watermark, verify
 from seqwm_langchain.cli.demo.travel import TOOLS
+from seqwm_langchain.cli.doctor import calls_to_detect
+from tests.conftest import seeded_key
 
 EVEN = {tool.name: 1.0 for tool in TOOLS}
 
@@ -41,10 +49,44 @@ def test_a_ready_server_passes_every_check(doctor):
     )
     assert all(check.startswith("ok") for check in checks.values())
     assert "2.81 bits of doubt among 7 tools" in checks["Probabilities"]
-    # Four different calls hold 2 bits, and 4 × log2(100) bits at 2.4 bits a call take 12 calls.
-    assert 1.5 < float(checks["Arguments"].split()[1]) <= 2
-    assert checks["Calls needed"].split()[2] in ("12", "13")
+    assert 1.5 < float(checks["Arguments"].split()[1]) <= 2  # Four different calls hold 2 bits.
+    names, arguments = map(int, re.findall(r"(\d+) with such doubt", checks["Calls needed"]))
+    assert names == calls_to_detect([[1] * 7])
+    assert calls_to_detect([[1] * 4]) <= arguments <= calls_to_detect([[2, 1, 1]])
     assert "estimate" in checks["Calls needed"]
+
+
+@pytest.mark.parametrize(
+    ("draw", "weights"),
+    [("call", [[1, 1, 1, 1]]), ("call", [[4], [2, 1, 1]]), ("tool", [[0.6, 0.3, 0.1], [1]])],
+    ids=str,
+)
+def test_the_calls_that_it_asks_for_suffice_and_a_quarter_of_them_do_not(draw, weights):
+    def detected(seed, calls):
+        key, rng, transcripts = seeded_key(seed), random.Random(seed), []
+        mark = Watermark(key)
+        for number, each in zip(range(calls), cycle(weights)):
+            episode, name, arguments = mark.episode(str(number), rng=rng), "search", {"q": number}
+            if draw == "tool":
+                name = episode.choose({f"tool{index}": p for index, p in enumerate(each)})
+            else:
+                samples = [{"q": index} for index, count in enumerate(each) for _ in range(count)]
+                arguments = episode.choose_arguments(name, rng.sample(samples, len(samples)))
+            said = AIMessage("", tool_calls=[tool_call(name=name, args=arguments, id=str(number))])
+            messages = convert_to_openai_messages([HumanMessage(str(number)), said])
+            transcripts.append({"messages": messages})
+        return verify(transcripts, key, alpha=0.01, calibration_keys=0).verdict == "detected"
+
+    calls = calls_to_detect(weights)
+    assert sum(detected(seed, calls) for seed in range(20)) >= 16
+    assert sum(detected(seed, calls // 4) for seed in range(20)) <= 12
+
+
+def test_a_sure_model_shows_no_doubt_in_the_fallback(doctor):
+    with serving({"search": 1.0}, processed=True) as server:
+        _, checks = doctor("--base-url", server.url)
+    assert checks["Probabilities"].startswith("warning: 0.00 bits")
+    assert "in arguments" in checks["Calls needed"] and "names" not in checks["Calls needed"]
 
 
 @pytest.mark.parametrize(
