@@ -15,6 +15,7 @@ FIELD = "seqwm"
 TORN = b"#torn"
 """What the next writer puts at the end of a line that a killed writer left unfinished."""
 _TOOL_ONLY = Draws(tool=())
+_NUMBERS = float, int
 
 
 def to_line(history: History, turn_id: str, turn: Turn) -> dict[str, Any]:
@@ -43,22 +44,24 @@ def read_draws(line: dict[str, Any], probability: float | None) -> Draws | None:
     if not isinstance(draws, dict):
         # Before there was a call draw, a line with a probability meant the tool draw.
         return None if probability is None else _TOOL_ONLY
-    found = Draws(_entrants(draws.get("tool")), _entrants(draws.get("call")))
-    return _TOOL_ONLY if found == _TOOL_ONLY else None if found == Draws() else found
+    tool, call = draws.get("tool"), draws.get("call")
+    if call is None:
+        return None if tool is None else Draws(_entrants(tool))
+    return Draws(None if tool is None else _entrants(tool), _entrants(call))
 
 
 def _written(draws: Draws) -> dict[str, dict[str, float]]:
     return {kind: dict(each) for kind, each in draws._asdict().items() if each is not None}
 
 
-def _entrants(weights: object) -> Entrants | None:
+def _entrants(weights: object) -> Entrants:
     if not isinstance(weights, dict):
-        return None if weights is None else ()
+        return ()
     return tuple(
         [
             (name, weight)
             for name, weight in weights.items()
-            if type(name) is str and type(weight) in (float, int) and 1e-30 < weight < 1e30
+            if type(name) is str and type(weight) in _NUMBERS and 1e-30 < weight < 1e30
         ]
     )
 
