@@ -63,6 +63,9 @@ class Marker:
         # Frameworks copy models and configs. Their copies must share the counts and the trace.
         return self
 
+    def __copy__(self) -> Self:
+        return self
+
     def __reduce__(self) -> NoReturn:
         raise TypeError(
             "A Watermark holds the key, so it is not pickled. Make one in each process."

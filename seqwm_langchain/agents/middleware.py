@@ -10,6 +10,7 @@ from langchain.agents.middleware import AgentMiddleware, ModelRequest, ModelResp
 from seqwm_langchain.agents.standing_in.wrapping import wrap
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.agents.watermark import Watermark, require_mark
+from seqwm_langchain.logs.trace.line import FIELD
 
 
 class WatermarkMiddleware(AgentMiddleware[Any, Any]):
@@ -26,15 +27,25 @@ class WatermarkMiddleware(AgentMiddleware[Any, Any]):
     def wrap_model_call(
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse]
     ) -> ModelResponse:
-        return handler(self._marked(request))
+        return self._checked(handler(self._marked(request)))
 
     async def awrap_model_call(
         self,
         request: ModelRequest[Any],
         handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse]],
     ) -> ModelResponse:
-        return await handler(self._marked(request))
+        return self._checked(await handler(self._marked(request)))
 
     def _marked(self, request: ModelRequest[Any]) -> ModelRequest[Any]:
         step = Step(self._mark, conversation=request.state.get("messages"))
         return request.override(model=wrap(request.model, step))
+
+    def _checked(self, response: ModelResponse) -> ModelResponse:
+        for message in response.result:
+            if getattr(message, "tool_calls", None) and FIELD not in message.response_metadata:
+                self._mark.ledger.warn(
+                    "went_around",
+                    "Tool calls went around WatermarkMiddleware, unmarked and unrecorded. List it "
+                    "last, after any middleware that picks another model.",
+                )
+        return response

@@ -41,7 +41,8 @@ _ADVICE = {
 _ADVICE["forced"] = _ADVICE["one_tool"]
 _NO_MODEL = (
     f"{_PATIENCE} runs have ended, and no call to a LangChain chat model was seen in them. If the "
-    "model runs in a thread of your own, wrap the model itself. Without one, use mark.episode()."
+    "model runs in a thread of your own, or in a chain with callbacks of its own, wrap the model "
+    "itself. Without one, use mark.episode()."
 )
 _OTHERWISE = 'their reason is {!r}. See "Why a step is unmarked" in docs/agents.md.'
 

@@ -18,6 +18,7 @@ from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.draft import Draft, as_chunk, broken_calls
 from seqwm_langchain.calls.effects import why_not_twice
 from seqwm_langchain.calls.plan import Plan, blocking
+from seqwm_langchain.calls.progress import reporting_the_winner
 from seqwm_langchain.calls.reply import Reply
 from seqwm_langchain.core.decision import Choice, Decision
 from seqwm_langchain.core.history import History
@@ -58,7 +59,7 @@ class Step:
     def run(self, call: ModelCall) -> Plan[ChatResult]:
         """Answer `call`, record the turn, and yield whatever has not been streamed yet."""
         if self.structured:
-            reply = yield from Draft(call).unsteered()
+            reply = yield from self._unsteered(call)
             self.mark.ledger.idle("structured_output" if self.enabled else "disabled")
         else:
             call = replace(call, choice_temperature=self.mark.temperature, bound=self.toolkit.names)
@@ -72,7 +73,7 @@ class Step:
         forced = call.allowed != call.offered
         decision = mark.decision(history, call.offered, outputs=outputs, forced=forced)
         obstacle = self._obstacle(call, decision)
-        reply = yield from Draft(call).unsteered() if obstacle else self._steer(call, decision)
+        reply = yield from self._unsteered(call) if obstacle else self._steer(call, decision)
         if not reply.result.generations or not isinstance(reply.message, AIMessage):
             return reply
         if call.streaming and reply.unsent is None:
@@ -121,7 +122,11 @@ class Step:
         backbone = mark.backbone or auto.of(call.model)
         if fault := why_not_twice(call, mark.repeatable, stateless=backbone.stateless):
             return replace((yield from Draft(call).unsteered()), fault=fault)
-        return (yield from backbone.steer(replace(call, run_manager=None), decision))
+        return (yield from reporting_the_winner(call, lambda own: backbone.steer(own, decision)))
+
+    def _unsteered(self, call: ModelCall) -> Plan[Reply]:
+        backbone = self.mark.backbone
+        return backbone.unsteered(call) if backbone else Draft(call).unsteered()
 
     def _as_run(self, reply: Reply) -> AIMessage:
         """The answer, with the calls that the agent will run."""

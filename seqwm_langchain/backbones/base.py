@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from seqwm_langchain.calls.call import ModelCall
+from seqwm_langchain.calls.draft import Draft
 from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.calls.reply import Reply
 from seqwm_langchain.core.decision import Decision
@@ -27,3 +28,7 @@ class Backbone(ABC):
     @abstractmethod
     def probabilities(self, call: ModelCall) -> Plan[dict[str, float]]:
         """Each offered tool's probability, given that the model calls one."""
+
+    def unsteered(self, call: ModelCall) -> Plan[Reply]:
+        """Answer a call that cannot be marked."""
+        return Draft(call).unsteered()

@@ -54,11 +54,12 @@ _SERVING = """
     max_concurrent_requests deployment_name openai_api_type aws_access_key_id usage
 """
 _HARMLESS = frozenset(f"{_SAMPLING} {_REASONING} {_FORM} {_SERVING}".split())
-# How to reach the provider and sign in, which each class names in its own way.
+_TRANSPORT = re.compile(r"(.*_)?(api_key|api_base|version|timeout|retries|headers)|base_url|ls_.*")
+# How to reach the provider and sign in, which each class names in its own way. Only a class's own
+# fields are read so: in a request, `callback_url` or `session_token` may mean anything.
 _CONNECTION = re.compile(
-    r"(.*_)?(api_key|access_key|token|token_provider|credentials|profile_name|client|client_args"
-    r"|client_kwargs|url|api_base|endpoint|proxy|region_name|organization|version|timeout"
-    r"|retries|headers)|ls_.*"
+    r"(.*_)?(access_key|token|token_provider|credentials|profile_name|client|client_args"
+    r"|client_kwargs|url|endpoint|proxy|region_name|organization)"
 )
 # Even a server that is known to ignore strange fields has these.
 _STATEFUL = re.compile(r".*previous_.*_id|conversation|store|background|prompt|kv_transfer_params")
@@ -98,7 +99,7 @@ def _refusal(name: str, risk: str, reason: str) -> MarkingError:
 
 @lru_cache(maxsize=1024)
 def _is_harmless(name: str) -> bool:
-    return name in _HARMLESS or name in _TOOL_SETTINGS or bool(_CONNECTION.fullmatch(name))
+    return name in _HARMLESS or name in _TOOL_SETTINGS or bool(_TRANSPORT.fullmatch(name))
 
 
 def _fields(model: BaseChatModel) -> dict[str, Any]:
@@ -110,13 +111,17 @@ def _fields(model: BaseChatModel) -> dict[str, Any]:
 
 @lru_cache(maxsize=256)
 def _provider_fields(kind: type[BaseChatModel]) -> dict[str, Any]:
-    """The default of each field that a provider's package gave to `kind`."""
+    """The default of each field that a provider's package gave to `kind` for its requests."""
     for base in kind.__mro__:
         package = base.__module__.partition(".")[0]
         is_provider = package.startswith("langchain_") or package.endswith("_langchain")
         if is_provider and package not in ("langchain_core", "seqwm_langchain"):
             fields = getattr(base, "model_fields", {})
-            return {k: v.default for k, v in fields.items() if k not in BaseChatModel.model_fields}
+            return {
+                name: field.default
+                for name, field in fields.items()
+                if name not in BaseChatModel.model_fields and not _CONNECTION.fullmatch(name)
+            }
     return {}
 
 

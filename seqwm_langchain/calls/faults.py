@@ -30,6 +30,11 @@ def is_rate_limit(error: Exception) -> bool:
     return status_of(error) == 429 or "RateLimit" in names or "Throttling" in names
 
 
+def is_overload(error: Exception) -> bool:
+    """Whether a server says that it is too busy for anyone."""
+    return status_of(error) in (503, 529)
+
+
 def retry_after(error: Exception) -> float:
     """The seconds that a server asks a client to wait, or 0."""
     for each in _chain(error):

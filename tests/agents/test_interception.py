@@ -5,7 +5,10 @@ import sys
 
 import pytest
 from langchain.agents import create_agent
+from langchain_core.callbacks import BaseCallbackHandler
 from langchain_core.language_models import BaseChatModel
+from langchain_core.messages import HumanMessage
+from langchain_core.runnables import RunnableLambda
 
 from seqwm_langchain import MarkingError, WatermarkCallbackHandler
 from seqwm_langchain.testing import FakeToolModel
@@ -60,3 +63,20 @@ print(mark.stats.marked, hasattr(BaseChatModel.generate, "__wrapped__"))
 """
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert output.stdout.split() == ["4", "False"], output.stderr
+
+
+OWN = {"callbacks": [BaseCallbackHandler()], "metadata": {"team": "a"}}
+WITH_THEIR_OWN = {
+    "invoke": lambda bound: bound.bound.invoke("Hi", OWN, **bound.kwargs),
+    "stream": lambda bound: list(bound.bound.stream("Hi", OWN, **bound.kwargs)),
+    "with_config": lambda bound: bound.with_config(OWN).invoke("Hi"),
+    "generate": lambda bound: bound.bound.generate([[HumanMessage("Hi")]], **bound.kwargs),
+}
+
+
+@pytest.mark.parametrize("on", [True, False])
+@pytest.mark.parametrize("how", WITH_THEIR_OWN)
+def test_a_call_with_a_config_of_its_own_still_follows_its_run(mark, how, on):
+    run = mark.wrap(RunnableLambda(WITH_THEIR_OWN[how]))
+    run.invoke(fake().bind_tools(TOOLS), {"metadata": {"seqwm": on}})
+    assert (mark.stats.marked, mark.stats.unmarked["disabled"]) == (on, not on)

@@ -3,11 +3,13 @@
 from typing import Literal
 
 import pytest
+from langchain.agents import create_agent
+from langchain.agents.middleware import wrap_model_call
 from langchain_core.language_models import FakeListLLM
 from langchain_core.runnables import RunnableLambda
 from pydantic import BaseModel
 
-from seqwm_langchain import SampledBackbone, Scheme, Watermark
+from seqwm_langchain import SampledBackbone, Scheme, Watermark, WatermarkMiddleware
 from seqwm_langchain.testing import FakeToolModel
 from tests.conftest import seeded_key
 from tests.helpers import TOOLS, ask, fake, marked_agent, warnings_in
@@ -82,6 +84,16 @@ def test_a_graph_whose_model_has_another_mark_is_told_so(mark, caplog):
     Watermark(seeded_key(1)).wrap(marked_agent(mark)).batch([ask(number) for number in range(5)])
     [warning] = warnings_in(caplog)
     assert "another Watermark" in warning
+
+
+@pytest.mark.parametrize("last", [True, False])
+def test_a_middleware_that_picks_another_model_after_ours_is_noticed(mark, caplog, last):
+    other = fake()
+    picking = wrap_model_call(lambda request, handler: handler(request.override(model=other)))
+    middleware = [picking, WatermarkMiddleware(mark)][:: 1 if last else -1]
+    create_agent(fake(), TOOLS, middleware=middleware).invoke(ask())
+    assert mark.stats.marked == 4 * last
+    assert ["List it last" in warning for warning in warnings_in(caplog)] == [True] * (not last)
 
 
 def test_a_model_whose_invoke_goes_around_the_mark_is_noticed(mark, caplog):

@@ -20,6 +20,8 @@ EFFECTS = [
     ("store", "chat", {"store": True}, [], {}),
     ("web_search_options", "chat", {}, [], {"web_search_options": {}}),
     ("invented_next_year", "chat", {"extra_body": {"invented_next_year": 1}}, [], {}),
+    ("callback_url", "chat", {"extra_body": {"callback_url": MCP["url"]}}, [], {}),
+    ("session_token", "chat", {}, [], {"extra_body": {"session_token": "one"}}),
     ("gpt-4o-search-preview", "chat", {"model": "gpt-4o-search-preview"}, [], {}),
     ("web_search", "responses", {}, [{"type": "web_search"}], {}),
     ("image_generation", "responses", {}, [{"type": "image_generation"}], {}),

@@ -9,6 +9,7 @@ from langchain_core.rate_limiters import InMemoryRateLimiter
 
 from seqwm_langchain import SampledBackbone, Watermark
 from seqwm_langchain.backbones.sampled import sampler, throttle
+from seqwm_langchain.calls import plan
 from tests.helpers import TOOLS, warnings_in
 from tests.providers.server import PROVIDERS, Refusal, count_in
 
@@ -98,6 +99,47 @@ async def test_the_agent_does_not_fail_on_a_limit_that_rivals_used_up(
     for request in ("One", "Two", "Three"):
         assert (await answer(model, how, request)).tool_calls
     assert (len(server.requests), lenient.stats.unmarked) == (7, {"rate_limited": 2})
+
+
+@HOW
+@pytest.mark.parametrize("then", ["tools", "text", "structured"])
+async def test_any_call_of_the_agent_outlasts_a_limit_by_the_minute(
+    server, lenient, monkeypatch, how, then
+):
+    waits = []
+
+    def sleep(seconds):
+        waits.append(seconds)
+        return plan.sleep(0)
+
+    monkeypatch.setattr(sampler, "sleep", sleep)
+    server.before = refusing(429, lambda body: len(server.requests) > 4 and sum(waits) < 60)
+    model = lenient.wrap(server.model("anthropic"))
+    await answer(model.bind_tools(TOOLS), how)
+    schema = {"title": "Answer", "description": "The answer.", "type": "object", "properties": {}}
+    later = {
+        "tools": model.bind_tools(TOOLS),
+        "text": model,
+        "structured": model.with_structured_output(schema),
+    }
+    await answer(later[then], how)
+    assert len(server.answers) == 5 and 60 <= sum(waits) < 65
+
+
+@pytest.mark.parametrize("status", [503, 529])
+def test_rivals_rest_when_the_provider_is_overloaded(server, lenient, status):
+    server.before = refusing(status, lambda body: 1 < len(server.requests) < 5, {"Retry-After": 60})
+    model = lenient.wrap(server.model("anthropic")).bind_tools(TOOLS)
+    model.invoke("One"), model.invoke("Two")
+    assert len(server.requests) == 5
+
+
+def test_a_model_that_refuses_another_temperature_is_marked_at_its_own(server, key, caplog):
+    server.before = refusing(400, lambda body: "temperature" in body)
+    mark = Watermark(key, backbone=SampledBackbone(), temperature=0.7)
+    mark.wrap(server.model("anthropic")).bind_tools(TOOLS).invoke("Hi")
+    assert (mark.stats.marked, mark.stats.fallbacks) == (1, {"scoring_failed": 1})
+    assert "at the agent's own" in warnings_in(caplog)[0]
 
 
 @HOW

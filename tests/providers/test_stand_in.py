@@ -15,6 +15,7 @@ from langchain_core.caches import InMemoryCache
 from langchain_core.language_models import FakeMessagesListChatModel
 from langchain_core.load import dumpd, dumps
 from langchain_core.messages import AIMessage
+from langchain_core.prompts import ChatPromptTemplate
 from langchain_core.runnables import ConfigurableField
 from langchain_core.tracers.run_collector import RunCollectorCallbackHandler
 from langgraph.checkpoint.memory import InMemorySaver
@@ -57,6 +58,11 @@ def test_a_copy_is_marked_too(mark, how):
     model = fake()
     COPIES[how](mark.wrap(model)).bind_tools(TOOLS).invoke("Hi")
     assert (mark.stats.marked, model.turns) == (1, 4)
+
+
+def test_a_marked_chain_dumps_as_the_chain(server, mark):
+    chain = ChatPromptTemplate([("user", "{request}")]) | server.model("chat")
+    assert dumpd(copy.copy(mark).wrap(chain)) == dumpd(chain)
 
 
 def test_a_pickle_that_outlives_its_mark_says_that_it_is_unmarked(key, caplog):

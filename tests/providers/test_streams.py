@@ -4,6 +4,7 @@ import threading
 from dataclasses import replace
 
 import pytest
+from langchain_core.callbacks import BaseCallbackHandler
 from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import ToolMessage
 
@@ -58,6 +59,25 @@ def test_a_model_that_always_streams_is_never_asked_otherwise(server, mark):
     assert [body["streamed"] for body in server.requests] == [True] * 4
 
 
+@pytest.mark.parametrize("how", ["invoke", "ainvoke"])
+@pytest.mark.parametrize("provider", ["ollama", "chat"])
+async def test_a_callback_hears_the_winner_if_it_would_have_heard_the_draft(
+    server, mark, provider, how
+):
+    class Listener(BaseCallbackHandler):
+        text = ""
+
+        def on_llm_new_token(self, token, **kwargs):
+            self.text += token
+
+    for model in (plain := server.model(provider), mark.wrap(plain)):
+        listener = Listener()
+        answer = getattr(model.bind_tools(TOOLS), how)("Hi", {"callbacks": [listener]})
+        answer = answer if how == "invoke" else await answer
+        assert listener.text == answer.text * (provider == "ollama")
+    assert mark.stats.marked == 1
+
+
 @pytest.mark.filterwarnings("ignore:.*(beta|experimental|deprecated)")
 @pytest.mark.parametrize(
     "how", ["invoke", "stream", pytest.param("events", marks=needs_protocol_events)]
@@ -71,9 +91,7 @@ def test_a_call_that_is_cut_short_is_recorded_as_the_agent_ran_it(
         return answer if number else replace(answer, arguments=BROKEN, ending=ending)
 
     server.write = write
-    agent = agent_through(
-        "model", mark, server.model("chat"), make_tools, needs_protocol_events(ran=ran)
-    )
+    agent = agent_through("model", mark, server.model("chat"), make_tools(ran=ran))
     if how == "events":
         assert list(agent.stream_events(ask(), version="v3").messages)
     else:

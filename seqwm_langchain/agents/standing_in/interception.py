@@ -107,9 +107,9 @@ def _intercepting(original: Callable[..., Any], name: str) -> Callable[..., Any]
         given = args[len(expected) - 1] if len(args) >= len(expected) else kwargs.get(expected[-1])
         if expected[-1] == "config":
             given = (given or {}).get("callbacks")
-            if given is None:
-                given = (var_child_runnable_config.get() or {}).get("callbacks")
-        step = _step_among(given) or _step_among(model.callbacks)
+        # A call that brings callbacks of its own is still a part of the run around it.
+        around = (var_child_runnable_config.get() or {}).get("callbacks")
+        step = _step_among(given) or _step_among(around) or _step_among(model.callbacks)
         if step and not isinstance(model, StandIn):
             marked = stand_in(model, replace(step, toolkit=_toolkit(step, kwargs)))
             model, (args, kwargs) = for_run(marked, name, (args, kwargs))

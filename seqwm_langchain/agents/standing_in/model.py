@@ -18,6 +18,7 @@ from langchain_core.messages import BaseMessage
 from langchain_core.outputs import ChatGenerationChunk, ChatResult
 from langchain_core.runnables import RunnableWithFallbacks, ensure_config
 from langchain_core.runnables.base import RunnableBindingBase
+from langchain_core.runnables.config import var_child_runnable_config
 
 from seqwm_langchain.agents.ledger import logger
 from seqwm_langchain.agents.marker import LIVING, Marker
@@ -164,7 +165,8 @@ def for_run(marked: StandIn, entry: str, arguments: Arguments) -> tuple[Any, Arg
     config: dict[str, Any] = dict(ensure_config(given) if takes_config else kwargs)
     metadata = config["metadata"] = {**(config.get("metadata") or {})}
     metadata[MARKED_BY] = marked.seqwm_mark.id
-    changes = {"enabled": False} if metadata.get(SWITCH) is False else {}
+    around = (var_child_runnable_config.get() or {}).get("metadata") or {}
+    changes = {"enabled": False} if metadata.get(SWITCH, around.get(SWITCH)) is False else {}
     changes |= {"structured": True} if is_structured_output(kwargs) else {}
     if takes_config:
         args, config = args[:1], {**kwargs, "config": config}
@@ -235,7 +237,7 @@ def _checked(marked: StandIn, answer: Any, kwargs: dict[str, Any]) -> Any:
     unstamped = getattr(answer, "tool_calls", None) and FIELD not in answer.response_metadata
     if unstamped and not (taken_apart(marked)[1].structured or is_structured_output(kwargs)):
         marked.seqwm_mark.ledger.warn(
-            "own_invoke",
+            "went_around",
             f"{type(marked).__name__}.invoke gave tool calls that are unmarked. If it passes the "
             "work to another model, wrap that one, or the whole graph.",
         )

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+from langchain_core.load import Serializable
 from langchain_core.runnables import Runnable, RunnableBinding, RunnableConfig
 from langchain_core.runnables.config import merge_configs, var_child_runnable_config
 from langgraph.pregel import Pregel
@@ -70,6 +71,10 @@ class _Adding:
 
 class _Steered(RunnableBinding[Any, Any]):
     """A chain, or a model that is configured at run time."""
+
+    def to_json(self) -> Any:
+        # As with a model, a dump is that of the unmarked original.
+        return self.bound.to_json() if isinstance(self.bound, Serializable) else super().to_json()
 
     def bind_tools(self, tools: Any, **kwargs: Any) -> Runnable[Any, Any]:
         model: Any = self.bound

@@ -20,7 +20,7 @@ from seqwm_langchain.calls.draft import Draft
 from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.calls.reply import Reply, first_tool
 from seqwm_langchain.core.decision import Choice, Decision, normalised
-from seqwm_langchain.core.errors import InputError
+from seqwm_langchain.core.errors import InputError, MarkingError
 
 _USUAL_PREAMBLE = 300
 
@@ -55,6 +55,9 @@ class SampledBackbone(Backbone):
         sampler = self._sampler(call, patience_for(call))
         answers = yield from sampler.own(call, self._wanted(call, decision))
         return (yield from self._settle(sampler, answers, call, decision))
+
+    def unsteered(self, call: ModelCall) -> Plan[Reply]:
+        return self._sampler(call, None).patiently(call, Draft.unsteered)
 
     def against(self, draft: Draft, call: ModelCall, decision: Decision) -> Plan[Reply]:
         """`steer`, where the agent's own draft is at hand. The rivals are made from `call`."""
@@ -111,8 +114,11 @@ class SampledBackbone(Backbone):
         """Heated drafts pick the tool. Its arguments come from the agent's own settings."""
         own = answers[0]
         hot = [own, *(yield from sampler.rivals(heat, self.samples))]
-        if len(hot) == 1:
+        if len(hot) == len(answers) == 1:
             return replace(own.reply, fault=sampler.fault)
+        if len(hot) == 1:  # Some models take no other temperature, such as while they think.
+            reply = _winner(answers, *settle(_messages(answers), decision))
+            return replace(reply, fallback=_without_heat(sampler.fault))
         names = entrants(_messages(hot), decision)
         sample = [name for index, name in names.items() if index and not decision.standing(name)]
         choice = decision.choose(Counter(sample or [names[0]]), (sample or [names[0]])[0])
@@ -156,6 +162,14 @@ def _heated(call: ModelCall) -> ModelCall | None:
     if call.choice_temperature in (None, call.temperature):
         return None
     return call.with_setting("temperature", call.choice_temperature)
+
+
+def _without_heat(cause: MarkingError | None) -> MarkingError:
+    return MarkingError(
+        "No draft came at Watermark(temperature=...), so such steps are marked at the agent's own. "
+        f"{cause}",
+        cause.reason if cause else "scoring_failed",
+    )
 
 
 def _forced(call: ModelCall, name: str) -> ModelCall | None:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,14 +12,14 @@ from seqwm_langchain.backbones.sampled.throttle import Throttle, spare_requests
 from seqwm_langchain.calls import internals
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.draft import Draft
-from seqwm_langchain.calls.faults import as_fault, is_rate_limit, retry_after
-from seqwm_langchain.calls.plan import Plan, sleep, within
+from seqwm_langchain.calls.faults import as_fault, is_overload, is_rate_limit, retry_after
+from seqwm_langchain.calls.plan import Plan, T, sleep, within
 from seqwm_langchain.calls.reply import Reply, first_tool, message_of, ran_out
 from seqwm_langchain.calls.usage import single_out
 from seqwm_langchain.core.errors import MarkingError
 
 _N_REST = 600.0
-_OWN_WAITS = (0.5, 2.0)
+_OWN_WAITS = (0.5, 1, 2, 4, 8, 15, 15, 15)  # They outlast a limit that counts by the minute.
 _LONGEST_WAIT, _POLL = 60.0, 0.02
 _SLOW_REST = 30.0
 
@@ -73,10 +74,10 @@ class Sampler:
             except Exception as error:
                 self._note_limit(error)
                 # If the request is at fault and not `n`, this raises as it would without a mark.
-                answer = yield from self._own(call)
+                answer = yield from self.patiently(call, self.read)
                 self._doubt_n()
                 return [answer]
-        return [(yield from self._own(call))]
+        return [(yield from self.patiently(call, self.read))]
 
     def rivals(self, call: ModelCall, wanted: int) -> Plan[list[Answer]]:
         """Up to `wanted` more answers. A failure only sets `fault`."""
@@ -122,6 +123,8 @@ class Sampler:
             self.fault = self._too_slow()
         if self.fault and self.fault.reason == "timeout":
             self._throttle.back_off(self.fault, _SLOW_REST)
+        elif self.fault and any(map(is_overload, errors)):
+            self._throttle.back_off(self.fault, max(map(retry_after, errors)))
         elif not self.fault:
             self._throttle.recover()
         return outcomes
@@ -137,12 +140,12 @@ class Sampler:
         except Exception as error:
             return error
 
-    def _own(self, call: ModelCall) -> Plan[Answer]:
-        """A rate limit that rivals may have caused is waited out. Any other failure is raised."""
+    def patiently(self, call: ModelCall, read: Callable[[Draft], Plan[T]]) -> Plan[T]:
+        """Read the agent's own answer, waiting out a rate limit that rivals may have caused."""
         for wait in _OWN_WAITS:
             draft = Draft(call, self._patience)
             try:
-                return (yield from self.read(draft))
+                return (yield from read(draft))
             except Exception as error:
                 self._note_limit(error)
                 if draft.started or not is_rate_limit(error) or not self._throttle.was_busy:
@@ -151,8 +154,8 @@ class Sampler:
                 deadline = time.monotonic() + self._timeout
                 while self._throttle.in_flight and time.monotonic() < deadline:
                     yield from sleep(_POLL)
-                yield from sleep(min(retry_after(error) or wait, _LONGEST_WAIT))
-        return (yield from self.read(Draft(call, self._patience)))
+                yield from sleep(min(max(retry_after(error), wait), _LONGEST_WAIT))
+        return (yield from read(Draft(call, self._patience)))
 
     def read(self, draft: Draft) -> Plan[Answer]:
         """The answer that `draft` comes to."""
