@@ -13,6 +13,7 @@ from seqwm_langchain.core.history import History
 from seqwm_langchain.logs.trace.line import to_line
 
 _Arguments = TypeVar("_Arguments")
+_ARGUMENT_FIELDS = {"args", "arguments", "input"}
 
 
 class _Pending(NamedTuple):
@@ -60,8 +61,8 @@ class Episode:
                 "`samples` must list the arguments of each sampled call, such as "
                 "[{'query': 'Emma'}, {'query': 'Emma author'}]."
             )
-        if any(isinstance(each, str) and each.lstrip().startswith("{") for each in samples):
-            raise InputError("A sample is JSON text. Parse it first, and record what you parsed.")
+        for sample in samples:
+            _check_sample(name, sample)
         pending = self._pending
         if pending is None or pending.choice.name != name:
             decision = self._decision((name,))
@@ -100,3 +101,17 @@ class Episode:
         # A loop that asks again has refused this answer, and must not be held to it.
         self._history = history.spent(mark.scheme)
         return mark.decision(history, offered, rng=self._rng)
+
+
+def _check_sample(name: str, sample: object) -> None:
+    """Refuse what a log would not show as the call's arguments, which would lose the mark."""
+    if isinstance(sample, str) and sample.lstrip().startswith("{"):
+        raise InputError("A sample is JSON text. Parse it first, and record what you parsed.")
+    if not isinstance(sample, Mapping | list | tuple | str | int | float | None):
+        raise InputError(
+            f"A sample is a {type(sample).__name__}. Pass the arguments as JSON would hold them, "
+            "such as with .model_dump(mode='json'), and record the same."
+        )
+    call = sample.get("function", sample) if isinstance(sample, Mapping) else None
+    if isinstance(call, Mapping) and call.get("name") == name and call.keys() & _ARGUMENT_FIELDS:
+        raise InputError("A sample is a whole tool call. Pass only its arguments.")

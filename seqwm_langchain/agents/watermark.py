@@ -75,8 +75,8 @@ class Watermark(Marker):
             scheme or Scheme(),
             Ledger(writer, raises=on_error == "raise"),
             backbone=backbone,
-            exclude=_names(exclude),
-            repeatable=_names(repeatable),
+            exclude=_names("exclude", exclude),
+            repeatable=_names("repeatable", repeatable),
             temperature=temperature,
         )
 
@@ -112,8 +112,11 @@ def require_mark(mark: object) -> Watermark:
     return mark
 
 
-def _names(tools: Iterable[Any]) -> frozenset[str]:
-    tools = [tools] if isinstance(tools, str) else tools
+def _names(setting: str, tools: Any) -> frozenset[str]:
+    if isinstance(tools, str) or callable(tools) or hasattr(tools, "name"):
+        tools = [tools]
+    if not isinstance(tools, Iterable):
+        raise InputError(f"`{setting}` must be a list of names, not {tools!r}.")
     names = [getattr(tool, "name", None) or getattr(tool, "__name__", tool) for tool in tools]
     for name in names:
         check_name(name)
