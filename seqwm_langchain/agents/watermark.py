@@ -117,7 +117,9 @@ def _names(setting: str, tools: Any) -> frozenset[str]:
         tools = [tools]
     if not isinstance(tools, Iterable):
         raise InputError(f"`{setting}` must be a list of names, not {tools!r}.")
-    names = [getattr(tool, "name", None) or getattr(tool, "__name__", tool) for tool in tools]
+    names: list[Any] = [
+        getattr(tool, "name", None) or getattr(tool, "__name__", tool) for tool in tools
+    ]
     for name in names:
         check_name(name)
     return frozenset(names)

@@ -1,5 +1,7 @@
 """The demo's agent: `create_agent`, with or without the watermark."""
 
+from __future__ import annotations  # ModelRequest takes no parameter in LangChain 1.1.
+
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
