@@ -57,8 +57,10 @@ class Reply(NamedTuple):
     @property
     def is_unique(self) -> bool:
         """Whether its first id is a random one, rather than a counter or the tool's name."""
-        ids = self.ids
-        return bool(ids) and len(ids[0]) >= _UNIQUE_ID_LENGTH and self.calls[0][0] not in ids[0]
+        if not self.ids or len(self.ids[0]) < _UNIQUE_ID_LENGTH:
+            return False
+        name = self.calls[0][0]
+        return len(name) < 3 or name not in self.ids[0]  # A short name may be in it by chance.
 
 
 class Place(NamedTuple):
@@ -104,6 +106,7 @@ class Sighting:
         hidden: Why a model run's output is not known, if it is not.
         exact: Whether LangChain recorded the output, whole and with any stamp.
         structured: Whether the run only asked for structured output.
+        pieced: Whether it was put together from single messages, which other records may repeat.
         after_gap: Whether a hidden turn came just before it.
         prompts: If asked for, what the model saw before each reply, and after the last message.
     """
@@ -119,6 +122,7 @@ class Sighting:
     hidden: str = ""
     exact: bool = False
     structured: bool = False
+    pieced: bool = False
     after_gap: bool = False
     prompts: tuple[Prompt, ...] = ()
 
@@ -166,6 +170,7 @@ class Notes:
     Attributes:
         kinds: The records that were understood, by format.
         skipped: The records that gave no action, by reason.
+        remarks: What the user should be warned of.
         with_calls: How many records show a tool call.
         lines: How many lines the part has. `last_line` is the last that is not blank.
     """
@@ -173,6 +178,7 @@ class Notes:
     kinds: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)
     damage: list[Damage] = field(default_factory=list)
+    remarks: set[str] = field(default_factory=set)
     records: int = 0
     with_calls: int = 0
     lines: int = 0

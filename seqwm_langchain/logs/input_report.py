@@ -9,13 +9,16 @@ from seqwm_langchain.logs.extract import Extract
 from seqwm_langchain.logs.log import Input
 from seqwm_langchain.logs.problems import (
     EMPTY_RUNS,
+    ENDS_OF_CALLS,
     EXPECTED_TOOLS,
+    EXPECTED_TURNS,
     TORN_LINES,
     UNKNOWN_RECORDS,
     Damage,
 )
 
 _FORMATS = "Give a seqwm trace, an export of spans or runs, a chat transcript or a list of actions."
+_WARNED_OF = (TORN_LINES, UNKNOWN_RECORDS, EXPECTED_TURNS, ENDS_OF_CALLS)
 _DAMAGED = "damaged records"
 _FIXES = {
     problems.NOT_UTF8: "Save the file as UTF-8",
@@ -54,6 +57,7 @@ class InputReport:
         self._damage: list[Damage] = []
         self._lines = self._last_line = 0
         self._has_strays = False
+        self._remarks: set[str] = set()
 
     def add(self, extract: Extract) -> None:
         """Count a part. Raises as soon as damage is certain to be an error."""
@@ -63,6 +67,7 @@ class InputReport:
         self.input.skipped.update(+notes.skipped)
         self.with_calls += notes.with_calls
         self.loose += extract.loose
+        self._remarks |= notes.remarks
         self._kinds.update(+notes.kinds)
         self._damage += [each._replace(line=self._lines + each.line) for each in notes.damage]
         if notes.last_line:
@@ -102,7 +107,8 @@ class InputReport:
             )
         if self.cut_short:
             warnings.append(f"{name}: skipped the rest after damage to its compression.")
-        reasons = [reason for reason in (TORN_LINES, UNKNOWN_RECORDS) if skipped[reason]]
+        warnings += [f"{name}: {remark}." for remark in sorted(self._remarks)]
+        reasons = [reason for reason in _WARNED_OF if skipped[reason]]
         return warnings + [f"{name}: skipped {reason} ({skipped[reason]:,})." for reason in reasons]
 
     def without_calls(self, unread: Counter[str]) -> str:
@@ -125,7 +131,7 @@ class InputReport:
             )
             listed = problems.by_reason(unread)
             return f"{name} holds {kind}, but no tool calls that can be read: {listed}.\n{advice}"
-        if skipped[EXPECTED_TOOLS]:
+        if skipped[EXPECTED_TOOLS] or skipped[EXPECTED_TURNS]:
             return (
                 f"{name} seems to be a data set with {EXPECTED_TOOLS}, and no tool calls that an "
                 "agent made. Run the agent on it, and give the log of that run."

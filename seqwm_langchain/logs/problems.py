@@ -18,6 +18,8 @@ TORN_LINES = "lines that a killed writer left unfinished"
 UNKNOWN_RECORDS = "records of an unknown kind"
 EMPTY_RUNS = "runs without inputs or outputs"
 EXPECTED_TOOLS = "lists of expected tools"
+EXPECTED_TURNS = "turns under a key such as `expected`, `reference` or `rejected`"
+ENDS_OF_CALLS = "rows that tell of a call's end or result"
 
 # Why a call was not read.
 UNKNOWN_SHAPE = "calls of an unknown shape"

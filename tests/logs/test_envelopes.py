@@ -50,6 +50,19 @@ WRITTEN = {
     ),
     "Llama": says(f"<function=a>{json.dumps(ARGS)}</function>"),
     "Mistral": says(f"[TOOL_CALLS] [{TEXT}]"),
+    "Mistral with the name first": says(f"[TOOL_CALLS]a[ARGS]{json.dumps(ARGS)}"),
+    "Nemotron": says(f"<TOOLCALL>[{TEXT}]</TOOLCALL>"),
+    "GLM": says("<tool_call>a\n<arg_key>q</arg_key>\n<arg_value>it's</arg_value>\n</tool_call>"),
+    "Python in a tag": says('<tool_call>a(q="it\'s")</tool_call>'),
+    "a thought that the template opened": says(
+        f'Not <tool_call>{{"name": "z"}}</tool_call>.</think><tool_call>{TEXT}</tool_call>'
+    ),
+    "a thought in a call's turn": sharegpt(("function_call", f"<think>Hm.</think>\n{TEXT}")),
+    "OLMo": {"messages": [USER, {"role": "assistant", "function_calls": 'a(q="it\'s")'}]},
+    "Llama's template": {
+        "text": "<|start_header_id|>user<|end_header_id|>\n\nhi<|eot_id|>"
+        f"<|start_header_id|>assistant<|end_header_id|>\n\n<tool_call>{TEXT}</tool_call>"
+    },
     "ToolACE": says('[a(q="it\'s")]'),
     "xLAM": says(json.dumps({"thought": "", "tool_calls": [CALL]})),
     "Glaive": {
@@ -101,6 +114,17 @@ def test_each_sample_of_a_training_set_is_a_stream_however_alike_they_are():
     assert names(lines(samples)) == names({"data": samples}) == [["a"]] * 4
 
 
+def test_markup_in_a_calls_arguments_is_an_argument():
+    arguments = {"text": "<think>x</think> </tool_call> <tool_call>"}
+    call = json.dumps({"name": "a", "arguments": arguments})
+    [stream] = read(says(f"<tool_call>{call}{TEXT}</tool_call>")).streams
+    assert stream.turns[0].calls == (Action.of("a", arguments), Action.of("a", ARGS))
+
+
+def test_a_listed_calls_name_may_hold_spaces_quotes_and_parentheses():
+    assert names(says('[Find (v2)(q="x"), User\'s Feed()]')) == [["Find (v2)", "User's Feed"]]
+
+
 def test_markup_that_hides_a_values_type_gives_no_digest():
     [stream] = read(says("<function=a><parameter=n>7</parameter></function>")).streams
     assert stream.turns[0].calls == (Action("a"),)
@@ -117,6 +141,10 @@ def test_markup_that_hides_a_values_type_gives_no_digest():
         ({"role": "assistant", "content": "", "toolUses": [{"n": "x"}]}, "UNKNOWN_SHAPE"),
         ({"role": "assistant", "content": "<tool_call>x(</tool_call>"}, "UNKNOWN_SHAPE"),
         ({"role": "assistant", "content": '<invoke name="x"></invoke>'}, "UNKNOWN_SHAPE"),
+        ({"role": "assistant", "content": f"Sure.\n```json\n{TEXT}\n```"}, "UNKNOWN_SHAPE"),
+        ({"role": "assistant", "content": '{"name": "x", "parameters": {}}'}, "UNKNOWN_SHAPE"),
+        ({"role": "assistant", "content": "<start_function_call>call:x{}"}, "UNKNOWN_SHAPE"),
+        ({"role": "assistant", "content": "", "tool_calls": 1}, "UNKNOWN_SHAPE"),
         ({"event": "tool_start", "tool_name": "x"}, "UNKNOWN_SHAPE"),
         ({"role": "assistant", "content": "Action: x\nAction Input: 1"}, "TEXT_ACTIONS"),
     ],
@@ -224,6 +252,8 @@ def test_a_summary_beside_a_conversation_is_no_second_stream():
         [{"name": "resize", "input": {"width": 3}, "output": "ok"}],
         [{"name": "frame", "ph": "X", "ts": 1, "args": {"n": 1}}],
         [{"tool": "eslint", "version": "9"}],
+        [{"query": "hi", "api_list": [{"tool_name": "a", "method": "GET"}]}],
+        [{"plan": [{"tool": "a", "args": {}}]}],
         [{"type": "function", "function": {"name": "a", "parameters": {"properties": {}}}}],
         [{"spanId": "1", "name": "GET /", "attributes": {"code.function.name": "get"}}],
     ],

@@ -1,5 +1,6 @@
 """Spans of other frameworks, in the shapes that public traces have."""
 
+import io
 import json
 
 import pytest
@@ -84,6 +85,12 @@ CONVENTIONS = {
             {"key": "message", "value": {"stringValue": json.dumps(asks("a"))}},
         ]}}},
     ]}]}]},
+    "MLflow's chat messages": span(1, {
+        "mlflow.spanType": '"LLM"', "mlflow.chat.messages": [USER, asks("a")],
+    }),
+    "values kept as their repr": chat(1, [USER], {"role": "assistant", "tool_calls": [
+        {"function": {"name": repr("a"), "arguments": repr(TEXT)}},
+    ]}),
     "Braintrust": {
         "span_id": "1", "root_span_id": "t", "span_attributes": {"type": "llm", "name": "Chat"},
         "input": [USER], "output": [{"index": 0, "message": asks("a")}],
@@ -170,6 +177,56 @@ def test_a_turn_that_stopped_to_call_a_tool_and_shows_none_is_hidden():
     assert read([chat(1, [USER], asks("a")), chat(2, [RESULT], stopped)]).unread == {
         HIDDEN_TURNS: 1
     }
+
+
+@pytest.mark.parametrize(
+    "output", ['{"id": "chatcmpl-1", "choi', {"role": "assistant", "content": ""}]
+)
+def test_an_output_that_was_cut_or_emptied_is_hidden(output):
+    odd = span(2, {"openinference.span.kind": "LLM", "output.value": output})
+    assert read([chat(1, [USER], asks("a")), odd]).unread == {HIDDEN_TURNS: 1}
+
+
+def test_a_thread_that_only_later_requests_name_is_the_first_ones_too():
+    later = chat(2, [asks("a"), RESULT], asks("b"), thread_id="kept by the server")
+    assert names([chat(1, [USER], asks("a")), later]) == [["a", "b"]]
+
+
+def test_log_records_are_gathered_by_span():
+    def record(own, name, body):
+        place = {"trace_id": "t", "span_id": own, "timestamp": int(own)}
+        return place | {"attributes": {"event.name": f"gen_ai.{name}"}, "body": body}
+
+    records = [record("1", "user.message", USER), record("1", "choice", {"message": asks("a")})]
+    records += [record("2", "user.message", USER), record("2", "assistant.message", asks("a"))]
+    records += [record("2", "tool.message", RESULT), record("2", "choice", {"message": asks("b")})]
+    log = read([*records, chat(1, None, None), chat(2, None, None)])
+    assert ([stream.names for stream in log.streams], log.warnings) == ([["a", "b"]], [])
+
+
+def test_console_spans_amid_other_output_are_read_once_that_is_skipped():
+    own = {"name": "chat", "context": {"trace_id": "t", "span_id": "1"}}
+    text = f"Starting.\n{json.dumps(own | chat(1, [USER], asks('a')), indent=4)}\nDone.\n"
+    with pytest.raises(InputError, match="--skip-damaged"):
+        read(io.StringIO(text))
+    assert names(io.StringIO(text), skip_damaged=True) == [["a"]]
+
+
+def test_a_second_tracers_run_of_a_tool_is_no_second_call():
+    again = span(2, {"span.type": "agentic.tool.invocation", "entity.1.name": "a"})
+    again |= {"trace_id": "other", "events": [event("data.input", input=ARGS)]}
+    spans = [chat(1, [USER], asks("a")), tool(2, "a"), again, chat(1, None, None, trace_id="other")]
+    assert names(spans) == [["a"]]
+    assert names([*spans, again | {"span_id": "3", "start_time": 3, "end_time": 3}]) == [
+        ["a"],
+        ["a"],
+    ]
+
+
+def test_a_tool_that_ran_more_often_than_it_was_called_is_counted():
+    other = tool(3, "a")
+    other["attributes"]["gen_ai.tool.call.arguments"] = '{"x": 2}'
+    assert read([chat(1, [USER], asks("a")), tool(2, "a"), other]).unread == {MISSING_CALLS: 1}
 
 
 def test_spans_without_content_say_how_to_get_it():

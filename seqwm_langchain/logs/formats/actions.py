@@ -7,8 +7,8 @@ from typing import Any
 from seqwm_langchain.core.actions import Action, Stream, Turn
 from seqwm_langchain.logs.formats.collector import Collector, Format
 from seqwm_langchain.logs.messages.calls import ABSENT, ARGUMENT_FIELDS, action
+from seqwm_langchain.logs.messages.context import STREAM_FIELDS, STREAM_MODES, Context, is_expected
 from seqwm_langchain.logs.messages.roles import unwrap
-from seqwm_langchain.logs.messages.search import STREAM_FIELDS, Context, is_expected
 from seqwm_langchain.logs.messages.values import (
     Fields,
     decoded,
@@ -34,9 +34,13 @@ _KNOWN = frozenset(
     )
 )
 _RESULTS = frozenset(("result", "output", "observation", "response", "status", "error", "thought"))
+_STAGE_FIELDS = ("event", "event_type", "hook_event_name", "kind", "phase")
 _CALL_TYPES = (None, "tool_call", "tool_use", "function", "function_call")
 _LIST_FIELDS = ("calls", "actions", "steps", "tool_calls")
 _HOLDER_FIELDS = frozenset((*_LIST_FIELDS, *STREAM_FIELDS, "id", "request", "tools"))
+_RAN = re.compile("call|step|action|trace|traj|hist|log|event|run|turn|used|invo|exec", re.I)
+_SIGNS_OF_A_RUN = frozenset((*_RESULTS, "time", "timestamp", "call_id", "tool_call_id"))
+_END = re.compile(r"(^|[\W_])(end|result|response|output|return|finish|complet)\w*$", re.I)
 _DIGEST = re.compile("[0-9a-f]{16}")
 _PLAIN_NAME = re.compile(r"[^\W\d][\w-]*")
 
@@ -64,12 +68,7 @@ def action_of(item: Any, *, listed: bool = True) -> Action | None:
     field = next((field for field in NAME_FIELDS if isinstance(fields.get(field), str)), None)
     if not field or not (name := fields[field].strip()) or holds_key(name):
         return None
-    if outer.get("type") not in _CALL_TYPES or outer.keys() & {
-        "event",
-        "hook_event_name",
-        "kind",
-        "phase",
-    }:
+    if outer.get("type") not in _CALL_TYPES or not outer.keys().isdisjoint(_STAGE_FIELDS):
         return None  # A tool's start and its end would count twice.
     is_tool = field in ("tool", "tool_name") or outer.get("type") in _CALL_TYPES[1:]
     is_plain = fields.keys() <= _KNOWN
@@ -104,6 +103,19 @@ def row_action(row: Fields) -> Action | None:
     return action(name, decoded(given) or {})
 
 
+def ends_a_call(row: Fields) -> bool:
+    """Whether a row of a table of events is about a call that an earlier row started."""
+    return bool(_END.search(first_text(row, (*_STAGE_FIELDS, "type"))))
+
+
+def doubt_about(row: Fields) -> str:
+    """What to warn of, if the other columns suggest that a table lists something else."""
+    column = next(field for field in NAME_FIELDS if field in row)
+    if row.keys() - {""} <= _KNOWN | _RESULTS or not row.keys().isdisjoint(ARGUMENT_FIELDS):
+        return ""
+    return f"took the `{column}` column for an agent's tool calls, though none has arguments"
+
+
 def turns_of(steps: Sequence[Any], tools: object = None) -> list[Turn]:
     """A list that is all actions, where an inner list is one turn's parallel calls."""
     offered = tool_names(tuple(name for name in items_of(tools) if type(name) is str)) or None
@@ -127,7 +139,7 @@ def _pair(item: Sequence[Any], listed: bool) -> Action | None:
         return Action(name, given)
     if not isinstance(item, tuple) and not (listed and _PLAIN_NAME.fullmatch(name)):
         return None
-    if name in ("updates", "values", "messages", "custom", "debug", "metadata"):  # Stream modes.
+    if name in STREAM_MODES:
         return None
     if unwrap(given):
         return None
@@ -149,8 +161,11 @@ def _listed(record: Fields) -> tuple[str, list[Turn]] | None:
         ):
             continue
         head = steps[0]
-        if isinstance(head, dict):  # Under any other key, only the word `tool` is evidence.
-            is_vouched = field in _LIST_FIELDS or bool(head.keys() & {"tool", "tool_name"})
+        if isinstance(head, dict):  # Under any other key, a tool must seem to have run.
+            has_run = _RAN.search(str(field)) or not head.keys().isdisjoint(_SIGNS_OF_A_RUN)
+            is_vouched = field in _LIST_FIELDS or bool(
+                head.keys() & {"tool", "tool_name"} and has_run
+            )
         elif isinstance(head, str):
             is_vouched = field in ("calls", "tool_calls") or (
                 field == "actions" and record.keys() <= _HOLDER_FIELDS and ":" not in head

@@ -3,9 +3,11 @@
 from typing import Any
 
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.messages.conversations import unwrapped
-from seqwm_langchain.logs.messages.search import Context
+from seqwm_langchain.logs.messages.calls import calls_of
+from seqwm_langchain.logs.messages.context import Context
+from seqwm_langchain.logs.messages.conversations import stand_in, unwrapped
 from seqwm_langchain.logs.messages.values import Fields, fields_of, first_text, in_order, object_of
+from seqwm_langchain.logs.problems import TEXT_ACTIONS
 
 _ROLES = {"user": "user", "agent": "assistant", "assistant": "assistant", "system": "system"}
 
@@ -19,17 +21,21 @@ def _recognises(record: Fields) -> bool:
 
 
 def _read(record: Fields, collector: Collector, context: Context) -> Any:
-    messages = [
+    steps = list(map(fields_of, in_order(record["steps"])))
+    messages = unwrapped(
         {
             "role": _role(step) or "assistant",
             "content": step.get("message"),
             "tool_calls": step.get("tool_calls"),
         }
-        for step in map(fields_of, in_order(record["steps"]))
-    ]
+        for step in steps
+    )
+    if not any(calls_of(fields)[0] for role, fields in messages if role == "assistant"):
+        acted = (step for step in steps if step.get("observation") and _role(step) == "assistant")
+        messages = [stand_in(TEXT_ACTIONS) for _ in acted] or messages
     thread = first_text(record, ("trajectory_id", "session_id"))
     tools = object_of(record.get("agent")).get("tool_definitions")
-    collector.transcripts([(unwrapped(messages), Context(thread, tools))])
+    collector.transcripts([(messages, Context(thread, tools))])
     return record.get("subagent_trajectories")
 
 

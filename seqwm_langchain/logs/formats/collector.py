@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 from seqwm_langchain.core.actions import Stream
 from seqwm_langchain.logs.extract import Extract, Place, PlacedTurn, Sighting
+from seqwm_langchain.logs.messages.context import Context
 from seqwm_langchain.logs.messages.conversations import Conversations
 from seqwm_langchain.logs.messages.roles import Message
-from seqwm_langchain.logs.messages.search import Context
 from seqwm_langchain.logs.messages.strays import strays_in
 from seqwm_langchain.logs.messages.values import Fields
+from seqwm_langchain.logs.problems import DamagedError, damage_of
 from seqwm_langchain.logs.spans.reader import SpanReader
 
 
@@ -28,6 +29,7 @@ class Collector:
         self.spans = SpanReader(extract, self._conversations)
         self.turns: list[PlacedTurn] = []
         self.lists: list[Stream] = []
+        self._gathered: dict[object, tuple[Callable[[list[Fields]], None], list[Fields]]] = {}
 
     def transcripts(self, conversations: Iterable[tuple[list[Message], Context]]) -> list[Sighting]:
         """Take the whole conversations of one record, and return those with calls."""
@@ -44,6 +46,19 @@ class Collector:
         self.extract.transcripts += [sighting for _, sighting in kept]
         self.extract.notes.with_calls += len(kept)
         return [sighting for _, sighting in kept]
+
+    def gather(self, key: object, read: Callable[[list[Fields]], None]) -> list[Fields]:
+        """A list for the records that belong together under `key`, to be `read` at the end."""
+        return self._gathered.setdefault(key, (read, []))[1]
+
+    def finish(self) -> None:
+        """Read what has waited for the end of the part."""
+        for read, records in self._gathered.values():
+            try:
+                read(records)
+            except (DamagedError, RecursionError) as error:
+                self.extract.notes.damage.append(damage_of(self.spans.line, error))
+        self.spans.finish()
 
     def copies(self, value: Any) -> None:
         """Take what should only repeat the calls that were read. Any other call is counted."""
@@ -69,7 +84,10 @@ class Format(NamedTuple):
 
 def _grew(before: tuple[list[Message], Sighting], after: tuple[list[Message], Sighting]) -> bool:
     """Whether `after` is the same conversation later on, which ids would show if it had any."""
-    short, long = before[0], after[0]
-    return (
-        len(short) < len(long) and before[1].place == after[1].place and short == long[: len(short)]
+    (short, earlier), (long, later) = before, after
+    if len(short) >= len(long) or (earlier.place, earlier.request) != (later.place, later.request):
+        return False
+    # Only the model's own messages stay as they were.
+    return all(
+        own == other or own[0] != "assistant" for own, other in zip(short, long, strict=False)
     )

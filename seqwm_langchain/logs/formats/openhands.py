@@ -1,9 +1,9 @@
 """OpenHands' events. An event's `action` is not the tool: the call is in the model's response."""
 
 from seqwm_langchain.logs.formats.collector import Collector, Format
+from seqwm_langchain.logs.messages.context import Context
 from seqwm_langchain.logs.messages.conversations import stand_in
 from seqwm_langchain.logs.messages.payloads import chosen
-from seqwm_langchain.logs.messages.search import Context
 from seqwm_langchain.logs.messages.values import Fields, fields_of, first_text
 from seqwm_langchain.logs.problems import BARE_ACTIONS
 

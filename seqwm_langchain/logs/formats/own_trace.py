@@ -1,7 +1,7 @@
 """The lines of our own trace."""
 
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.messages.search import Context
+from seqwm_langchain.logs.messages.context import Context
 from seqwm_langchain.logs.messages.values import Fields
 from seqwm_langchain.logs.trace.line import FIELD
 from seqwm_langchain.logs.trace.reader import from_line

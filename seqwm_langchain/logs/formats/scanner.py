@@ -11,8 +11,9 @@ from seqwm_langchain.logs.formats import actions
 from seqwm_langchain.logs.formats.collector import Collector, Format
 from seqwm_langchain.logs.formats.own_trace import TRACE
 from seqwm_langchain.logs.formats.registry import FORMATS
+from seqwm_langchain.logs.messages.context import STREAM_FIELDS, Context
 from seqwm_langchain.logs.messages.roles import unwrap
-from seqwm_langchain.logs.messages.search import STREAM_FIELDS, Context, Search
+from seqwm_langchain.logs.messages.search import Search
 from seqwm_langchain.logs.messages.values import (
     THREAD_FIELDS,
     Fields,
@@ -22,7 +23,9 @@ from seqwm_langchain.logs.messages.values import (
     nested,
 )
 from seqwm_langchain.logs.problems import (
+    ENDS_OF_CALLS,
     EXPECTED_TOOLS,
+    EXPECTED_TURNS,
     UNKNOWN_RECORDS,
     DamagedError,
     damage_of,
@@ -33,9 +36,10 @@ from seqwm_langchain.logs.streams.assembly import pack
 MESSAGES = "chat messages"
 _EVENT_FIELDS = frozenset(
     ("type", "event", "timestamp", "message", "payload", "data", "chunk", "choices", "candidates",
-     "author", "source")
+     "author", "source", "node", "step", "mode", "update", "ns", "namespace")
 )  # fmt: skip
 _CONVERSATIONS = ("messages", "conversations")
+_RUN_FIELDS = ("trace_id", "run_id", "task_id", "trajectory_id", "sample_id", "example_id")
 _NOWHERE = Context()
 
 
@@ -72,6 +76,8 @@ def close_lists(loose: Iterable[tuple[str, Any] | None], prompts: bool) -> Extra
                 items = []
     except (DamagedError, RecursionError) as error:
         scanner.extract.notes.damage.append(damage_of(1, error))
+    for transcript in scanner.extract.transcripts:
+        transcript.pieced = True
     return scanner.finish()
 
 
@@ -129,7 +135,7 @@ class _Scanner:
         return self._take(search, strays)
 
     def finish(self) -> Extract:
-        self.collector.spans.finish()
+        self.collector.finish()
         self._notes.damage.sort()
         if turns := self.collector.turns:
             self.extract.packed = pack(turns)
@@ -140,7 +146,10 @@ class _Scanner:
     def _add_row(self, row: Row) -> None:
         fields = row.fields
         if row.is_action and not _is_format(fields) and fields.keys().isdisjoint(_CONVERSATIONS):
-            if found := actions.row_action(row.plain):
+            if actions.ends_a_call(row.plain):
+                self._notes.skipped[ENDS_OF_CALLS] += 1
+            elif found := actions.row_action(row.plain):
+                self._notes.remarks.update(filter(None, [actions.doubt_about(row.plain)]))
                 self.extract.loose.append((first_text(row.plain, STREAM_FIELDS), found))
             else:
                 self._notes.skipped["rows without a tool's name"] += 1
@@ -176,7 +185,10 @@ class _Scanner:
         """Take what the formats and the search find in a record, and say if there is anything."""
         search, self._is_claimed = Search(self._claim), False
         items = search.visit(fields_of(record) or record, context)
+        self._notes.skipped[EXPECTED_TURNS] += search.left_out
         if items and not search.conversations and not self.collector.lists and _is_event(record):
+            if not items[0][0] and items[0][1][0] == "user":  # A request starts each run.
+                items[0] = first_text(fields_of(record), _RUN_FIELDS), items[0][1]
             self.extract.loose += items
             return True
         has_found, before = (
@@ -190,7 +202,7 @@ class _Scanner:
         )
         messages = fields_of(record).get("messages", record)
         is_empty = isinstance(messages, list | tuple) and not messages
-        return bool(has_found) or self._is_claimed or search.has_expected or is_empty
+        return any((has_found, self._is_claimed, search.has_expected, search.left_out, is_empty))
 
     def _claim(self, fields: Fields, context: Context) -> Any:
         for each in FORMATS:
@@ -243,12 +255,10 @@ def _is_event(record: Any) -> bool:
     fields = fields_of(record)
     if not fields or unwrap(record):
         return True
-    is_update = len(fields) == 1 and "messages" not in fields
-    return (
-        is_update
-        or ("messages" not in fields and not _EVENT_FIELDS.isdisjoint(fields))
-        or not fields.keys().isdisjoint(actions.NAME_FIELDS[:2])
-    )
+    if not fields.keys().isdisjoint(("node", *actions.NAME_FIELDS[:2])):
+        return True
+    is_update = len(fields) == 1 or not _EVENT_FIELDS.isdisjoint(fields)
+    return is_update and fields.keys().isdisjoint(_CONVERSATIONS)
 
 
 def _stream_of(item: Any) -> str:

@@ -124,7 +124,9 @@ def _listed(value: Any) -> list[Any]:
         return value
     value = decoded(value)
     if isinstance(value, str):
-        return [{UNREAD: UNKNOWN_SHAPE}] if "{" in value else []
+        return calls_in_turn(value) if "{" in value or "(" in value else []
+    if type(value) is int:  # Only their number.
+        return [{UNREAD: UNKNOWN_SHAPE}] * bool(value)
     return in_order(value) or ([value] if fields_of(value) else [])
 
 
@@ -184,6 +186,8 @@ def _call(raw: Any) -> Call | str:
     if not name:
         return INVALID_CALLS if "name" in inner else UNKNOWN_SHAPE
     arguments = arguments_of(inner)
+    if name[0] == name[-1] == "'" and len(name) > 2:  # A tracer kept the `repr` of both.
+        name, arguments = name[1:-1], reprs.parse(str(arguments)) or arguments
     if isinstance(arguments, str) and (arguments := _parsed(arguments)) is INVALID:
         return INVALID_CALLS
     return Call(

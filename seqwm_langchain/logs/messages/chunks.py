@@ -1,6 +1,7 @@
 """Putting messages together that were streamed or logged in pieces."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from seqwm_langchain.logs.messages.calls import written_calls
 from seqwm_langchain.logs.messages.roles import Message, blocks_of, text_of
@@ -16,7 +17,7 @@ def joined(messages: Iterable[Message]) -> list[Message]:
         if role != "assistant" or not (own or _is_chunk(fields)):
             open_groups.pop("", None)
             groups.append((role, [fields]))
-        elif own in open_groups and _belongs(fields, open_groups[own]):
+        elif own in open_groups and _belongs(fields, open_groups[own], groups[-1][1]):
             open_groups[own].append(fields)
         else:
             open_groups[own] = [fields]
@@ -42,15 +43,20 @@ def _is_chunk(fields: Fields) -> bool:
     return "tool_call_chunks" in fields or fields.get("type") == "AIMessageChunk"
 
 
-def _belongs(fields: Fields, pieces: list[Fields]) -> bool:
-    """Ids are reused, so a message with a list of calls is a piece only if it repeats them."""
+def _belongs(fields: Fields, pieces: list[Fields], latest: list[Fields]) -> bool:
+    """Ids are reused, so a message with calls is a piece only if it repeats or completes them."""
     calls = fields.get("tool_calls")
     return (
         not calls
         or _is_chunk(fields)
         or _is_chunk(pieces[0])
-        or calls == pieces[0].get("tool_calls")
+        or calls == pieces[-1].get("tool_calls")
+        or (pieces is latest and _call_ids(pieces[-1]) <= _call_ids(fields))
     )
+
+
+def _call_ids(fields: Fields) -> set[str]:
+    return {first_text(fields_of(call), ("id",)) for call in items_of(fields.get("tool_calls"))}
 
 
 def _whole(pieces: list[Fields]) -> Fields:
@@ -59,10 +65,13 @@ def _whole(pieces: list[Fields]) -> Fields:
         metadata |= fields_of(piece.get("response_metadata"))
     complete = [piece for piece in pieces if not _is_chunk(piece)]
     content: object = "".join(map(text_of, complete or pieces))
-    calls = []
+    calls: list[Any] = []
     if complete:
-        for piece in complete:  # A session log gives each block of a message a line.
-            calls += [call for call in written_calls(piece) if call not in calls]
+        for piece in complete:
+            if piece.get("tool_calls"):  # A server sends the message again each time it has grown.
+                calls = list(written_calls(piece))
+            else:  # A session log gives each block of a message a line.
+                calls += [call for call in written_calls(piece) if call not in calls]
     else:
         calls = _streamed_calls(pieces) or [
             call

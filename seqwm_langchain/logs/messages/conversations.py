@@ -9,9 +9,9 @@ from seqwm_langchain.logs.extract import Place, Reply, Sighting
 from seqwm_langchain.logs.messages.calls import action, calls_of, standalone_calls, written_calls
 from seqwm_langchain.logs.messages.prompts import to_openai, tool_definitions
 from seqwm_langchain.logs.messages.roles import ROLES, Message, only_results, text_of, unwrap
-from seqwm_langchain.logs.messages.strays import strays_in
+from seqwm_langchain.logs.messages.strays import ID_FIELDS, strays_in
 from seqwm_langchain.logs.messages.text_calls import UNREAD
-from seqwm_langchain.logs.messages.values import Fields, fields_of
+from seqwm_langchain.logs.messages.values import Fields, fields_of, first_text
 from seqwm_langchain.logs.problems import UNKNOWN_SHAPE
 from seqwm_langchain.logs.trace.line import FIELD
 from seqwm_langchain.logs.trace.reader import stamped_turn, tool_names
@@ -33,19 +33,25 @@ class Conversations:
     ) -> Sighting:
         """What `messages` show. `system` is a system prompt that is kept apart from them."""
         sighting = Sighting(place, offered=self.offered(tools))
-        history = []
+        history: list[Reply] = []
+        unanswered = None
         for role, fields in messages:
             if role == "assistant":
                 sighting.midway = True
                 if reply := self.reply(fields):
-                    history.append(reply)
-            elif role == "user" and sighting.request is None and not only_results(fields):
-                self._note_request(sighting, fields)
+                    # With no result between them, two messages with one random id are one turn.
+                    if not (unanswered and unanswered.key == reply.key and reply.is_unique):
+                        history.append(reply)
+                    unanswered = reply
+            elif role == "user":
+                unanswered = None
+                if sighting.request is None and not only_results(fields):
+                    self._note_request(sighting, fields)
             elif role == "tool":
-                sighting.midway = True
+                sighting.midway, unanswered = True, None
         sighting.history = tuple(history)
         if self.prompts and messages:
-            sighting.prompts = tuple(self._prompts_of(messages, system))
+            sighting.prompts = tuple(self._prompts_of(messages, history, system))
         return sighting
 
     def offered(self, tools: object) -> tuple[str, ...] | None:
@@ -74,11 +80,16 @@ class Conversations:
             known = self._replies[handle] = calls, turn, _reply(fields, stamp)
         return known[2]
 
-    def _prompts_of(self, messages: list[Message], system: object) -> Iterator[Prompt]:
+    def _prompts_of(
+        self, messages: list[Message], history: list[Reply], system: object
+    ) -> Iterator[Prompt]:
         shown = to_openai("system", {"content": system}) if system else []
+        replies = iter(history)
+        awaited = next(replies, None)
         for role, fields in messages:
-            if role == "assistant" and self.reply(fields):
+            if role == "assistant" and awaited and self.reply(fields) == awaited:
                 yield Prompt(shown[:], self._tools[1] or None)
+                awaited = next(replies, None)
             shown += to_openai(role, fields)
         yield Prompt(shown, self._tools[1] or None)
 
@@ -117,7 +128,8 @@ def in_turns(messages: Iterable[Message]) -> list[Message]:
         if role != "call":
             turns.append((role, fields))
         elif calls and turns[-1][1].get("tool_calls") is calls:
-            calls += standalone_calls(fields)
+            if not (first_text(fields, ID_FIELDS) and fields in calls):  # Events repeat a call.
+                calls += standalone_calls(fields)
         else:
             calls = list(standalone_calls(fields))
             turns.append(("assistant", {"tool_calls": calls}))

@@ -8,16 +8,20 @@ from seqwm_langchain.logs.messages import reprs
 from seqwm_langchain.logs.messages.chunks import chunk_of
 from seqwm_langchain.logs.messages.roles import CALL_FIELDS, unwrap
 from seqwm_langchain.logs.messages.strays import MENTION, strays_in
-from seqwm_langchain.logs.messages.text_calls import UNREAD
+from seqwm_langchain.logs.messages.text_calls import UNREAD, rendered_turns
 from seqwm_langchain.logs.messages.values import Fields, decoded, fields_of, first, items_of
 from seqwm_langchain.logs.problems import HIDDEN_TURNS, UNKNOWN_SHAPE
 
 CHOICES = ("generations", "choices", "candidates")
 _INPUTS = ("messages", "input", "contents", "prompt", "input_messages", "chat_history")
 _ENVELOPES = ("body", "kwargs", "request", "llm_request", "args")
-_OUTPUTS = ("output", "message", "messages", "response", "body", "result", "completion", "content")
+_OUTPUTS = ("output", "message", "messages", "content", "response", "body", "result", "completion")
 _FINISH = ("finish_reason", "stop_reason", "finishReason", "stopReason")
 _CALLED = ("tool_calls", "tool_call", "tool-calls", "tool_use", "function_call")
+# A tracer cut it at its limit on length, or it would have parsed.
+_CUT_RESPONSE = re.compile(
+    r"[\[\s]*\{\s*['\"](id|role|choices|generations|candidates|content|message|output|lc|model)['\"]"
+)
 _REDACTED = re.compile(
     r"\W*_*(redacted|hidden|masked|omitted|sanitized|truncated)[\w ]{0,40}\W*", re.I
 )
@@ -26,6 +30,8 @@ _REDACTED = re.compile(
 def request_of(payload: Any) -> tuple[Sequence[Any], Fields]:
     """A request's messages, and the fields beside them, which may hold its tools."""
     payload = decoded(payload)
+    if isinstance(payload, str) and payload.startswith("<|"):
+        return rendered_turns(payload), {}
     if isinstance(payload, list | tuple):
         if payload and isinstance(payload[0], list) and not unwrap(payload[0]):  # A batch of one.
             return payload[0], {}
@@ -33,7 +39,7 @@ def request_of(payload: Any) -> tuple[Sequence[Any], Fields]:
     fields = fields_of(payload)
     if inner := first(fields, _INPUTS):
         if isinstance(value := decoded(inner), str):
-            return [("user", inner)], fields
+            return request_of(value)[0] or [("user", inner)], fields
         messages, deeper = request_of(value)
         return messages, fields | deeper if deeper else fields
     if unwrap(fields):
@@ -68,7 +74,9 @@ def response_of(payload: Any) -> Sequence[Any]:
         return (is_text and _unreadable(fields)) or (
             _finished(messages[0], fields) if len(messages) == 1 else messages
         )
-    return _unreadable(fields) or ([("assistant", "")] if any(fields.values()) else [])
+    return _unreadable(fields) or (
+        [("assistant", "An answer of another kind.")] if any(fields.values()) else []
+    )
 
 
 def chosen(response: Fields) -> Sequence[Any]:
@@ -115,7 +123,8 @@ def _finished(message: Any, holder: Fields) -> list[Any]:
 def _text_response(text: str) -> Sequence[Any]:
     if reprs.is_object(text) and (value := reprs.parse(text)):
         return response_of(value)
-    return [] if not text or _REDACTED.fullmatch(text) else [("assistant", text)]
+    is_hidden = not text or _REDACTED.fullmatch(text) or _CUT_RESPONSE.match(text)
+    return [] if is_hidden else [("assistant", text)]
 
 
 def _listed_response(items: Sequence[Any]) -> Sequence[Any]:

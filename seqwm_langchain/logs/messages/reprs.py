@@ -11,7 +11,9 @@ _STRING = r"""'(?:[^'\\]++|\\.)*+'|"(?:[^"\\]++|\\.)*+\""""
 _ODD = re.compile(rf"({_STRING})|<[\w.]+: ({_STRING}|\d+)>|(<[^<>]*>)|(?<=[^,\s(]) (?=\w+=)", re.S)
 _OBJECT = re.compile(r"(?:content|role)=['\"\[N<]|\[?[A-Z]\w*\(\w+=")
 _CALL = re.compile(
-    rf"\s*([^()\[\]=,'\"]+)\(((?:{_STRING}|[^()'\"]++|\([^()]*\))*+)\)\s*(?:,|$)", re.S
+    r"\s*([^\[\]{}=,\"\n]{1,100}?)\((?=\s*(?:\)|[\w.\[\]$-]+\s*=))"
+    rf"((?:{_STRING}|[^()'\"]++|\([^()]*\))*+)\)\s*(?:,|$)",
+    re.S,
 )
 _CONSTANTS = {"true": True, "false": False, "null": None, "nan": None}
 
@@ -46,8 +48,6 @@ def call_list(text: str) -> list[dict[str, Any]]:
     inside, calls, at = text.strip()[1:-1], [], 0
     while match := _CALL.match(inside, at):
         arguments = parse(f"dict({match[2]})")
-        if arguments is None and not re.match(r"\s*[\w.\[\]$-]+\s*=", match[2]):
-            return []
         calls.append(
             {"name": match[1].strip()} | ({} if arguments is None else {"args": arguments})
         )

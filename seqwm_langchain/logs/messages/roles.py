@@ -14,12 +14,12 @@ ROLES = {
     name: role
     for role, names in {
         "user": "user human humanmessage humanmessagechunk usermessage user.message",
-        "assistant": "assistant ai model gpt bot chatbot gemini aimessage aimessagechunk "
-        "assistantmessage agent.message",
+        "assistant": "assistant ai model gpt chatgpt bot chatbot gemini aimessage "
+        "aimessagechunk assistantmessage agent.message",
         "system": "system developer systemmessage",
         "tool": "tool function observation ipython toolmessage functionmessage toolresult "
         "tool_result tool_response tool-response function_response function-response "
-        "function_call_output custom_tool_call_output",
+        "environment function_call_output custom_tool_call_output",
         "call": "function_call function-call tool_call tool_calls tool-call toolcall tool_use "
         "custom_tool_call agent.tool_use agent.mcp_tool_use agent.custom_tool_use "
         "toolcallrequestevent",
@@ -32,6 +32,7 @@ _CONTENT = ("content", "parts", "blocks", "contents")
 _BODY = frozenset((*_CONTENT, *CALL_FIELDS, "function_call", "call_id", "summary", "tool_call_id"))
 _CALL_BODY = frozenset(("arguments", "args", "input", "function", "parameters", "tool_input"))
 _RESULTS = ("tool_result", "toolResult", "functionResponse", "function_response")
+_OUTCOMES = ("output", "result", "observation")
 _RESULT_TYPES = frozenset((*_RESULTS, "tool-result", "tool_call_response", "tool-return"))
 
 
@@ -57,6 +58,12 @@ def unwrap(message: Any) -> Message | None:
     if "value" in message and "content" not in message:  # ShareGPT.
         return role, message | {"content": message["value"]}
     if not _BODY.isdisjoint(message) or (role == "call" and not _CALL_BODY.isdisjoint(message)):
+        return role, message
+    if (
+        role == "tool"
+        and (speaker or message["type"] in _RESULT_TYPES)
+        and first(message, _OUTCOMES)
+    ):
         return role, message
     inner = message.get("data") or message.get("message")  # messages_to_dict, and session logs.
     if isinstance(inner, dict):

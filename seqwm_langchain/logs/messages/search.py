@@ -2,25 +2,30 @@
 
 import dataclasses
 import re
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from seqwm_langchain.logs.extract import Stray
 from seqwm_langchain.logs.messages import reprs
 from seqwm_langchain.logs.messages.calls import calls_of
 from seqwm_langchain.logs.messages.chunks import joined
+from seqwm_langchain.logs.messages.context import (
+    ASKED,
+    STREAM_FIELDS,
+    Context,
+    is_expected,
+    never_ran,
+    with_subagent,
+)
 from seqwm_langchain.logs.messages.conversations import in_turns, stand_in
 from seqwm_langchain.logs.messages.payloads import chosen
-from seqwm_langchain.logs.messages.roles import Message, blocks_of, only_results, unwrap
+from seqwm_langchain.logs.messages.roles import Message, blocks_of, only_results, text_of, unwrap
 from seqwm_langchain.logs.messages.strays import ID_FIELDS, MENTION, held_by, stray_of, strays_in
-from seqwm_langchain.logs.messages.text_calls import MARKUP, calls_in_text
+from seqwm_langchain.logs.messages.text_calls import MARKUP, calls_in_text, rendered_turns
 from seqwm_langchain.logs.messages.values import (
-    THREAD_FIELDS,
     Fields,
     decoded,
     fields_of,
-    first,
     first_text,
 )
 from seqwm_langchain.logs.problems import MISSING_CALLS
@@ -28,46 +33,13 @@ from seqwm_langchain.logs.problems import MISSING_CALLS
 Item = tuple[str, Message | Stray]
 """A message or a stray that is in no conversation yet, with the id of the one it belongs to."""
 
-STREAM_FIELDS = (
-    *THREAD_FIELDS,
-    *("stream", "stream_id", "thread", "conversation", "session", "episode", "episode_id"),
-)
 _OPEN_TURNS = 16  # How many turns later a result may still come.
-_SUBAGENT_FIELDS = ("parent_tool_use_id", "agentId", "isSidechain")
-_ASKED = ("instruction", "question", "query", "input", "prompt")
 _ANSWERS = frozenset(("output", "response", "completion", "answer", "assistant", "generation"))
 _NO_TURNS = re.compile("system|prompt|instruction|template|input|^tools$", re.I)
-_EXPECTED = re.compile("expect|reference|ground.?truth|gold|criteria|reward_info|^answers$", re.I)
 _STRUCTURE = re.compile(r"['\"](role|from|type|attributes|spans)\\*['\"]|Message\(|content=")
-_RENDERED = re.compile(r"<\|im_start\|>(\w+)\n|^(USER|ASSISTANT|FUNCTION RESPONSE): ", re.M)
-
-
-class Context(NamedTuple):
-    """What the values around a conversation say about it.
-
-    Attributes:
-        asked: The user's request, for messages that do not start with one.
-        expected: Whether its key says that it is what a test expects, not what an agent did.
-    """
-
-    thread: str = ""
-    tools: Any = None
-    system: Any = None
-    asked: Any = None
-    expected: bool = False
-
-    def inside(self, fields: Fields) -> "Context":
-        """The context of the values in `fields`."""
-        thread = first_text(fields, THREAD_FIELDS) or first_text(
-            fields_of(fields.get("metadata")), THREAD_FIELDS
-        )
-        return Context(
-            _with_subagent(thread, fields) or self.thread,
-            first(fields, ("tools", "functions", "available_tools")) or self.tools,
-            fields.get("system") or self.system,
-            first_text(fields, _ASKED) or self.asked,
-            self.expected,
-        )
+_TOOLS = re.compile("tool|traj|call|truth")
+_INTERRUPTS = ("__interrupt__", "interrupts")  # They repeat the calls that wait for approval.
+_OPENINGS = ("content_block_start", "response.output_item.added")  # The arguments are yet to come.
 
 
 class Search:
@@ -76,11 +48,13 @@ class Search:
     Attributes:
         conversations: Each whole conversation that was found.
         has_expected: Whether a list of expected tools was passed over.
+        left_out: How many messages with calls were passed over as expected or rejected.
     """
 
     def __init__(self, claim: Callable[[Fields, Context], Any] | None = None) -> None:
         self.conversations: list[tuple[list[Message], Context]] = []
         self.has_expected = False
+        self.left_out = 0
         self._claim = claim
         self._objects: set[int] = set()
 
@@ -96,14 +70,16 @@ class Search:
         if self._claim and (rest := self._claim(fields, context)) is not fields:
             return self.visit(rest, context) if rest else []
         if message := unwrap(fields) or next(map(unwrap, chosen(fields)), None):
-            own = _with_subagent(first_text(fields, STREAM_FIELDS), fields)
+            own = with_subagent(first_text(fields, STREAM_FIELDS), fields)
             return [(own or context.thread, message)]
+        if fields.get("type") in _OPENINGS:
+            return [(context.thread, stray) for stray in strays_in(fields)]
         return self._envelope(fields, context.inside(fields))
 
     def close(self, items: Iterable[Item], context: Context) -> list[Stray]:
         """Make conversations of the messages among `items`, and return the strays left over."""
         left: list[Stray] = []
-        for thread, group in _by_conversation(items).items():
+        for thread, group in _by_conversation(items):
             if len(strays := [each for each in group if isinstance(each, Stray)]) == len(group):
                 left += strays
                 continue
@@ -132,7 +108,7 @@ class Search:
         items: list[Item] = []
         start = len(self.conversations)
         for key, value in fields.items():
-            if not isinstance(value, int | float | None):
+            if not isinstance(value, int | float | None) and key not in _INTERRUPTS:
                 key = str(key)
                 inner = context._replace(expected=True) if is_expected(key) else context
                 before = len(self.conversations)
@@ -140,23 +116,34 @@ class Search:
                 if not found and len(self.conversations) == before:
                     found = [(context.thread, stray) for stray in held_by(key, value)]
                 if inner.expected:
-                    self.has_expected |= bool(found) or bool(re.search("tool|traj|call|truth", key))
-                    found = [item for item in found if not isinstance(item[1], Stray)]
+                    messages = [item for item in found if not isinstance(item[1], Stray)]
+                    self.has_expected |= messages != found or bool(_TOOLS.search(key))
+                    found = self._left_out(messages, before) if never_ran(key) else messages
                 items += found
         if len(self.conversations) == start and (stray := stray_of(fields)):
             return [i for i in items if not isinstance(i[1], Stray)] or [(context.thread, stray)]
         # A request that is plain text, beside the messages that answer it.
-        is_whole = first_text(fields, _ASKED[:3]) or (
+        is_whole = first_text(fields, ASKED[:3]) or (
             len(items) > 1 and first_text(fields, ("input",))
         )
-        if len(self.conversations) == start and is_whole:
+        # What lies beside a conversation may repeat it, but does not go on in the next record.
+        if len(self.conversations) > start or is_whole:
             return [(context.thread, stray) for stray in self.close(items, context)]
         return items
+
+    def _left_out(self, items: list[Item], start: int) -> list[Item]:
+        """Count the calls among `items` and in the conversations from `start` on, and drop them."""
+        messages = [each for _, each in items if not isinstance(each, Stray)]
+        messages += [each for own, _ in self.conversations[start:] for each in own]
+        del self.conversations[start:]
+        answers = (fields for role, fields in in_turns(messages) if role == "assistant")
+        self.left_out += sum(any(calls_of(fields)) for fields in answers)
+        return []
 
     def _list(self, values: Sequence[Any], context: Context) -> list[Item]:
         if message := unwrap(values):
             return [(context.thread, message)]
-        if streamed := _streamed(values, context):
+        if streamed := context.streamed(values):
             return self.visit(*streamed)
         items: list[Item] = []
         holders = 0
@@ -192,64 +179,37 @@ class Search:
             if not isinstance(value, str):
                 return self.visit(value, context)
         if not MARKUP.search(text):
-            return [
-                (context.thread, stray)
-                for stray in strays_in(text)
-                if text[0] in "[{" or reprs.is_object(text)
-            ]
-        if _NO_TURNS.search(key):
+            is_value = text[0] in "[{" or reprs.is_object(text)
+            return [(context.thread, stray) for stray in strays_in(text)] if is_value else []
+        if _NO_TURNS.search(key) and not text.startswith("<|"):
             return []
-        if len(turns := _RENDERED.split(text)) > 1 and (
-            not turns[0].strip() or turns[0].startswith(("SYSTEM", "<"))
-        ):  # A conversation that a template has rendered.
-            roles = (
-                a or b.replace("FUNCTION RESPONSE", "tool")
-                for a, b in zip(turns[1::3], turns[2::3], strict=True)
-            )
-            texts = (each.partition("<|im_end|>")[0].strip() for each in turns[3::3])
-            return self._list(list(zip(roles, texts, strict=True)), context)
+        if turns := rendered_turns(text):
+            return self._list(turns, context)
         if key in _ANSWERS:
             return [(context.thread, ("assistant", {"content": text}))]
         return [(context.thread, Stray()) for _ in calls_in_text(text)]
 
 
-def is_expected(key: object) -> bool:
-    """Whether a key says that its value is what a test expects, not what an agent did."""
-    return bool(_EXPECTED.search(str(key)))
-
-
-def _streamed(values: Sequence[Any], context: Context) -> tuple[Any, Context] | None:
-    """What LangGraph streamed as `(chunk, metadata)` or as `(namespace, ..., update)`."""
-    if not 2 <= len(values) <= 3:
-        return None
-    head, metadata = values[0], fields_of(values[-1])
-    if "langgraph_node" in metadata or "langgraph_step" in metadata:
-        inner = first_text(metadata, ("langgraph_checkpoint_ns",)).rpartition("|")[0]
-        thread = first_text(metadata, THREAD_FIELDS) or context.thread.partition("/")[0]
-        return head, context._replace(thread=f"{thread}/{inner}")
-    if (
-        isinstance(head, list | tuple)
-        and all(isinstance(part, str) and ":" in part for part in head)
-        and not unwrap(values[1])
-    ):
-        return values[-1], context._replace(thread=f"{context.thread}/{'|'.join(head)}")
-    return None
-
-
-def _with_subagent(thread: str, fields: Fields) -> str:
-    subagent = thread and first_text(fields, _SUBAGENT_FIELDS)
-    return f"{thread}/{subagent}" if subagent else thread
-
-
-def _by_conversation(items: Iterable[Item]) -> dict[str, list[Message | Stray]]:
+def _by_conversation(items: Iterable[Item]) -> list[tuple[str, list[Message | Stray]]]:
     """What names no conversation belongs to that of its neighbours."""
     items = list(items)
-    groups = defaultdict(list)
+    groups: list[tuple[str, list[Message | Stray]]] = []
+    latest: dict[str, list[Message | Stray]] = {}
     current = next((thread for thread, _ in items if thread), "")
     for thread, each in items:
-        current = thread or current
-        groups[current].append(each)
+        group = latest.get(current := thread or current)
+        if not group or (each[0] == "system" and _starts_again(group, each)):
+            groups.append((current, group := []))
+            latest[current] = group
+        group.append(each)
     return groups
+
+
+def _starts_again(group: list[Any], message: Any) -> bool:
+    """Whether a system message is the one that a conversation began with."""
+    return (
+        len(group) > 1 and group[0][0] == "system" and text_of(group[0][1]) == text_of(message[1])
+    )
 
 
 def _with_gaps(group: list[Message | Stray]) -> Iterator[Message]:
@@ -273,7 +233,7 @@ def _with_gaps(group: list[Message | Stray]) -> Iterator[Message]:
     has_started = is_answered = False
     for role, fields in in_turns(joined(messages)):
         if role == "tool" or (role == "user" and only_results(fields)):
-            is_run = not fields.keys().isdisjoint(("args", "arguments"))
+            is_run = not fields.keys().isdisjoint(("args", "arguments", "parameters"))
             if (has_started or is_run) and not is_answered and not _answers(fields, earlier):
                 yield stand_in(MISSING_CALLS)
             is_answered = True

@@ -18,13 +18,17 @@ from seqwm_langchain.logs.trace.line import TORN
 _PREAMBLE = re.compile(rf"\A(?:\s+|{ASIDE})*+".encode())
 _JSON_START = re.compile(rb'\s*(\{|\[\s*([\[\]{"]|$))')
 _OPENER_LINE = re.compile(rb"^[ \t]*[\[{][ \t\r]*$", re.MULTILINE)
-_RECORD_LINE = re.compile(rb'^[ \t]*\{"[^\n]*\}[ \t\r]*$', re.MULTILINE)
+_RECORD_LINE = re.compile(rb'^[ \t]*\{"(?!")[^\n]*\}[ \t\r]*$', re.MULTILINE)
+_CONSOLE_SPAN = re.compile(
+    rb'^\{\s+"name": ".*\s+"context": \{', re.MULTILINE
+)  # Amid other output.
 _SKIMS_MISSED = 3
 
 
 def is_json(head: bytes) -> bool:
     """Whether a file that starts with `head` is JSON, even if its first line is damaged."""
-    return bool(_JSON_START.match(_PREAMBLE.sub(b"", head)) or _RECORD_LINE.search(head))
+    starts = _JSON_START.match(_PREAMBLE.sub(b"", head))
+    return bool(starts or _RECORD_LINE.search(head) or _CONSOLE_SPAN.search(head))
 
 
 def is_json_lines(head: bytes) -> bool:

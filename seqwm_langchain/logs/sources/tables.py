@@ -1,4 +1,4 @@
-"""Text that is not JSON: a table with a header, or one name a line."""
+"""Text that is not JSON: a table with a header, one name a line, or a server's events."""
 
 import codecs
 import csv
@@ -10,10 +10,11 @@ from typing import Any
 
 from seqwm_langchain.logs.formats.actions import NAME_FIELDS, PLAIN_FIELDS
 from seqwm_langchain.logs.messages.calls import ARGUMENT_FIELDS
-from seqwm_langchain.logs.messages.search import STREAM_FIELDS
+from seqwm_langchain.logs.messages.context import STREAM_FIELDS
 from seqwm_langchain.logs.messages.values import holds_key, is_name
 from seqwm_langchain.logs.problems import LARGEST_RECORD, NOT_UTF8, TOO_LARGE, Damage, ForeignError
 from seqwm_langchain.logs.records import Row
+from seqwm_langchain.logs.sources import server_events
 
 Records = Iterator[tuple[int, Any]]
 
@@ -22,6 +23,7 @@ _END = "end"
 # Columns in which an export keeps JSON.
 _EXPORTED = re.compile(
     r"(inputs?|outputs?|attributes)(\..+)?|spans|messages|conversations|run_type|response|observations|trajectory|chat|span_kind"
+    r"|tool_calls|content|completion|text"
 )
 _COLUMN = re.compile(r"[\w.:/()$%#@-]{0,200}")
 
@@ -29,15 +31,16 @@ _COLUMN = re.compile(r"[\w.:/()$%#@-]{0,200}")
 def lists_actions(columns: Iterable[str]) -> bool:
     """Whether a header vouches for its rows as actions. A `name` alone does not."""
     named = set(columns) - {""}
-    if "name" in named and (
-        named <= {"name", *PLAIN_FIELDS}
-        or (named & {*STREAM_FIELDS, *ARGUMENT_FIELDS} and not named & {"output", "type"})
-    ):
+    if "role" in named and not named.isdisjoint(("content", "tool_calls")):  # Messages.
+        return False
+    if not named.isdisjoint(NAME_FIELDS[:-1]):
         return True
-    return (
-        not named.isdisjoint(NAME_FIELDS[:-1])
-        or {"name", "args"} <= named
-        or {"name", "arguments"} <= named
+    others = named - {"name", *PLAIN_FIELDS, *STREAM_FIELDS, *ARGUMENT_FIELDS}
+    is_spans = others and not named.isdisjoint(("input", "output", "type", "span_id", "trace_id"))
+    return "name" in named and (
+        not others
+        or not named.isdisjoint(("args", "arguments"))
+        or not (is_spans or named.isdisjoint((*STREAM_FIELDS, *ARGUMENT_FIELDS)))
     )
 
 
@@ -55,6 +58,8 @@ class Table:
     def records(self) -> Records:
         """Each row after the header, or else each name."""
         head = list(islice(self._lines, 10 * _TITLE_ROWS))
+        if server_events.START.match("".join(head)):
+            return server_events.records(chain(head, self._lines))
         if not (header := _find_header(head)):
             return self._names(head)
         index, delimiter = header
@@ -172,7 +177,14 @@ def _find_header(lines: list[str]) -> tuple[int, str] | None:
             is_export and (len(named) > 1 or "{" in "".join(lines[index + 1 : index + 2]))
         ):
             return index, delimiter
+        below = lines[index + 1 : index + 3]
+        if len(named) > 2 and all(len(_cells(each, delimiter)) == len(named) for each in below):
+            return None  # It is another table's header, and a row of that may say `tool`.
     return None
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line[:100_000]], delimiter=delimiter), [])
 
 
 def _snake(title: str) -> str:

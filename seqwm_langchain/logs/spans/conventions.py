@@ -53,7 +53,7 @@ _MODEL_OUTPUTS = (
 _OUTPUTS = (
     *("output.value", "langfuse.observation.output", "mlflow.spanOutputs", "gen_ai.completion"),
     *(OWN_OUTPUT, *_MODEL_OUTPUTS, "gen_ai.output", "traceloop.entity.output"),
-    *("gen_ai.task.output", "pydantic_ai.all_messages"),
+    *("gen_ai.task.output", "pydantic_ai.all_messages", "mlflow.chat.messages"),
 )
 _INPUTS = (
     *("input.value", "langfuse.observation.input", "mlflow.spanInputs", "gen_ai.prompt", OWN_INPUT),
@@ -95,6 +95,7 @@ _NOTED = (
     "ls_structured_output_format",
 )
 _METADATA_KEYS = {prefix + name: name for prefix in _METADATA for name in _NOTED}
+_GIVEN = ("gen_ai.tool.message", "data.input")  # The events that hold a tool's arguments.
 _EVENT = re.compile(r"gen_ai\.(?:(system|user|assistant|tool)\.message|choice)")
 _TOOL_SPAN = re.compile(r"(?:execute_tool |running tool: |Tool: |Function: )?([\w-]+)(?:\.tool)?")
 _TOOL_KEY = re.compile(r"(tool|function)[._]?(call[._])?name$", re.I)
@@ -158,7 +159,7 @@ def inputs_of(kind: Kind, attributes: Attributes, events: Events) -> Iterator[An
     yield from _present(attributes, _ARGUMENTS + _INPUTS if kind is Kind.TOOL else _INPUTS)
     if kind is Kind.TOOL:
         yield from (
-            fields.get("content") for name, fields in events if name == "gen_ai.tool.message"
+            first(fields, ("content", "input")) for name, fields in events if name in _GIVEN
         )
         return
     yield [_openinference(each) for each in in_order(attributes.under("llm.input_messages"))]

@@ -62,7 +62,10 @@ class ModelSpans:
                 continue
             exact = type(value) is dict and "generations" in value
             earlier, answer = _last_turn(messages)
-            reply, hidden = self._conversations.reply(answer) or reply, ""
+            reply = self._conversations.reply(answer) or reply
+            # Some tracers drop the calls, which leaves an answer with nothing in it.
+            if reply or exact or len(messages) > 1 or not answer or _has_content(answer):
+                hidden = ""
             if exact or earlier or (reply and reply.calls):
                 break
         if reply and not reply.calls and not NO_ACTIONS.issuperset(reply.unread):
@@ -107,6 +110,10 @@ def _last_turn(messages: list[Message]) -> tuple[list[Message], Fields]:
         start -= 1
     answer = [fields for role, fields in messages[start:end] if role == "assistant"]
     return messages[:start], as_one(answer)
+
+
+def _has_content(answer: Fields) -> bool:
+    return bool(first(answer, ("content", "parts", "blocks", "contents", "refusal")))
 
 
 def _asks_for_a_schema(choice: Any, offered: tuple[str, ...] | None) -> bool:

@@ -6,10 +6,11 @@ from typing import Any
 
 from seqwm_langchain.logs.extract import Extract, Stray, ToolRun
 from seqwm_langchain.logs.messages.calls import ABSENT, action
+from seqwm_langchain.logs.messages.context import Context
 from seqwm_langchain.logs.messages.conversations import Conversations, in_turns, unwrapped
 from seqwm_langchain.logs.messages.payloads import CHOICES, request_of, response_of
 from seqwm_langchain.logs.messages.roles import Message, unwrap
-from seqwm_langchain.logs.messages.search import Context, Search
+from seqwm_langchain.logs.messages.search import Search
 from seqwm_langchain.logs.messages.strays import strays_in
 from seqwm_langchain.logs.messages.values import Fields, decoded, fields_of, in_order, items_of
 from seqwm_langchain.logs.problems import (

@@ -64,6 +64,7 @@ class Joiner:
         # 1. Give each span its trace, thread and agent, and each turn one run and its stamp.
         for run in (*self._model_runs.values(), *self._all.step_runs):
             run.place = self._located(run.place)
+        model_runs.share_threads(self._model_runs.values())
         self._adopt_stamps()
         runs = model_runs.own_turns(self._model_runs)
         settled = {run.place.trace for run in runs if run.settles_trace}
@@ -168,6 +169,7 @@ class Joiner:
         asking = {each.place.agent for each in self._used if any(r.calls for r in each.replies)}
         by_id = {run.place.trace for run in ran if run.call_id in ids}
         bare, unexplained = [], 0
+        explained: list[ToolRun] = []
         # Without a span around them, tools and the model that called them get a trace each.
         made = {call for reply in self._replies.values() for call in reply.calls if call[1]}
         own_traces = {run.place.trace for run in self._model_runs.values()}
@@ -184,7 +186,7 @@ class Joiner:
                 if run.call_id and place.trace in by_id
                 else run.action.name in shown
             ):
-                continue
+                explained.append(run)
             elif run.call_id and place.scope and place.agent not in asking:
                 bare.append(run)
             elif run.call_id:
@@ -195,7 +197,8 @@ class Joiner:
             self.warnings.append(
                 f"{unexplained:,} of the tool runs answer no call of a model, and were left out."
             )
-        return bare
+        self.unread[MISSING_CALLS] += tool_runs.surplus(explained, self._used)
+        return tool_runs.not_among(bare, explained)
 
     def _count_strays(self, settled: set[str], ran: list[ToolRun]) -> None:
         """Count the call-shaped things that are no copy of a call that was read."""

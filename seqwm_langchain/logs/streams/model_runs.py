@@ -1,7 +1,7 @@
 """Sorting out model runs: which are the agent's turns, and which are copies, drafts or hidden."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from seqwm_langchain.logs.extract import Place, Sighting
 
@@ -26,6 +26,19 @@ def merged(one: Sighting, other: Sighting) -> Sighting:
     asked.exact |= rest.exact
     asked.structured |= rest.structured
     return asked
+
+
+def share_threads(runs: Collection[Sighting]) -> None:
+    """A server that keeps the thread names it only from the second request on."""
+    if all(run.place.thread for run in runs):
+        return
+    threads = defaultdict(set)
+    for run in runs:
+        if run.place.thread:
+            threads[run.place.trace, run.place.agent[1]].add(run.place.thread)
+    for run in runs if threads else ():
+        if len(own := threads[run.place.trace, run.place.agent[1]]) == 1:
+            run.place = run.place._replace(thread=next(iter(own)))
 
 
 def own_turns(runs: dict[str, Sighting]) -> list[Sighting]:

@@ -9,6 +9,8 @@ from seqwm_langchain.core.actions import Prompt
 from seqwm_langchain.logs.extract import Place, PlacedTurn, Reply, Sighting
 from seqwm_langchain.logs.problems import NO_ACTIONS
 
+_BY_A_MODEL = object()  # Finds a turn that a model run made, which a transcript may tell again.
+
 
 class _Node(NamedTuple):
     """A reply in the tree.
@@ -65,6 +67,8 @@ class TurnTree:
                 node = None if is_output else self._next.get((stamp.stream, stamp.turn, ""))
             elif parent:
                 node = self._after(parent, reply, is_output)
+                if not node and not is_model and not sighting.request and reply.is_unique:
+                    node = self._by_id.get(_first_call(reply))  # Fragments come in any order.
                 if not node and not is_output and is_loose:
                     node = self._next.get((parent.stream, parent.turn, reply.calls))
             else:
@@ -81,7 +85,7 @@ class TurnTree:
                     turn = stamp._replace(offered=offered, prompt=prompt)
                 else:
                     turn = self._placed(parent, reply, sighting, prompt)
-                node = self._add(parent, turn, reply, sighting)
+                node = self._add(parent, turn, reply, sighting, is_model)
                 if is_loose and turn.calls:
                     self._latest[agent[0], reply.calls] = node
                     if parent:
@@ -124,8 +128,9 @@ class TurnTree:
     ) -> _Node | None:
         """The turn that a sighting's first reply is, if it was seen before."""
         place = sighting.place
+        handles = [*_handles(place, reply, is_model or sighting.pieced), _BY_A_MODEL]
         # A model run makes a new turn, however like another agent's it looks.
-        for handle in [place.agent] if is_output else _handles(place, reply, is_model):
+        for handle in [place.agent] if is_output else handles:
             node = self._first.get((sighting.request, reply.key, handle))
             is_near = node and _agree(node.thread, place.thread)
             if node and is_near and (is_output or _agree(node.message_id, reply.message_id)):
@@ -173,7 +178,12 @@ class TurnTree:
         )  # fmt: skip
 
     def _add(
-        self, parent: _Node | None, turn: PlacedTurn, reply: Reply, sighting: Sighting
+        self,
+        parent: _Node | None,
+        turn: PlacedTurn,
+        reply: Reply,
+        sighting: Sighting,
+        is_model: bool,
     ) -> _Node:
         """Note a turn, so that it is found again even where a client has dropped its stamp."""
         place, end = sighting.place, turn.position + len(turn.calls) + _breaks(reply)
@@ -195,7 +205,7 @@ class TurnTree:
         if parent:
             self._next[parent.stream, parent.turn, reply.key] = node
         else:
-            for handle in _handles(place, reply, True):
+            for handle in _handles(place, reply, True) + [_BY_A_MODEL] * is_model:
                 self._first[sighting.request, reply.key, handle] = node
         self._latest[place.thread or place.trace, reply.key] = node
         if reply.is_unique:

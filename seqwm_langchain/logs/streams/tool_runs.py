@@ -1,11 +1,12 @@
 """The last fallback: streams made of the tools that ran."""
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable
 from itertools import groupby
 
 from seqwm_langchain.core.actions import Stream, Turn
-from seqwm_langchain.logs.extract import ToolRun
+from seqwm_langchain.logs.extract import Sighting, ToolRun
 
 
 def distinct(runs: Iterable[ToolRun]) -> list[ToolRun]:
@@ -21,6 +22,38 @@ def distinct(runs: Iterable[ToolRun]) -> list[ToolRun]:
             by_call = run.call_id and (place.trace, run.call_id, run.action)
             once.setdefault(by_call or place.run or index, run)
     return list(once.values())
+
+
+def surplus(runs: Iterable[ToolRun], sightings: Iterable[Sighting]) -> int:
+    """How many more times tools ran, each time with other arguments, than they were called."""
+    ran, called = defaultdict(set), defaultdict(set)
+    for run in runs:
+        if run.action.digest and not run.call_id:
+            ran[run.place.trace, run.action.name].add(run.action.digest)
+    for sighting in sightings if ran else ():
+        for reply in sighting.replies:
+            for name, digest in reply.calls:
+                called[sighting.place.trace, name].add(digest)
+    known = (key for key in ran if called[key] and None not in called[key])
+    return sum(max(0, len(ran[key]) - len(called[key])) for key in known)
+
+
+def not_among(runs: list[ToolRun], others: Iterable[ToolRun]) -> list[ToolRun]:
+    """Without those that a second tracer recorded of `others`, in a trace of its own."""
+    times = defaultdict(list)
+    for other in sorted(others, key=lambda run: run.place.time):
+        times[other.action].append(other.place)
+
+    def is_copy(run: ToolRun) -> bool:
+        own, places = run.place, times[run.action]
+        begun = bisect_right(places, own.end, key=lambda place: place.time)
+        return (
+            bool(begun)
+            and own.trace != places[begun - 1].trace
+            and own.time <= places[begun - 1].end
+        )
+
+    return [run for run in runs if not (run.place.end and is_copy(run))]
 
 
 def streams_of(runs: Iterable[ToolRun]) -> list[Stream]:

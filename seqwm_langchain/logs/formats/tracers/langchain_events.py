@@ -5,7 +5,7 @@ from typing import Any
 
 from seqwm_langchain.logs.extract import Place
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.messages.search import Context
+from seqwm_langchain.logs.messages.context import Context
 from seqwm_langchain.logs.messages.values import (
     THREAD_FIELDS,
     Fields,

@@ -2,7 +2,7 @@
 
 from seqwm_langchain.logs.formats.collector import Collector, Format
 from seqwm_langchain.logs.formats.tracers.otel import read_span
-from seqwm_langchain.logs.messages.search import Context
+from seqwm_langchain.logs.messages.context import Context
 from seqwm_langchain.logs.messages.values import (
     THREAD_FIELDS,
     Fields,

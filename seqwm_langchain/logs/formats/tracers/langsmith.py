@@ -10,7 +10,7 @@ from msgspec import Raw
 from seqwm_langchain.core.actions import digest
 from seqwm_langchain.logs.extract import Place
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.messages.search import Context
+from seqwm_langchain.logs.messages.context import Context
 from seqwm_langchain.logs.messages.values import (
     THREAD_FIELDS,
     Fields,

@@ -3,7 +3,6 @@
 Other tracers' spans are read as these are, once their own fields are made attributes.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple, TypedDict
@@ -12,7 +11,7 @@ import msgspec
 
 from seqwm_langchain.logs.extract import Place
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.messages.search import Context
+from seqwm_langchain.logs.messages.context import Context
 from seqwm_langchain.logs.messages.values import (
     THREAD_FIELDS,
     Fields,
@@ -222,19 +221,24 @@ def _read_exported(span: Fields, collector: Collector, context: Context) -> None
         read_span(span, collector, context)
 
 
-def _read_logs(record: Fields, collector: Collector, context: Context) -> None:
-    """Some instrumentations send a span's messages as log records."""
-    spans = defaultdict(list)
-    for event in map(fields_of, record["logRecords"]):
-        spans[first_text(event, _TRACE_IDS), first_text(event, _SPAN_IDS)].append(event)
-    for (trace, own), events in spans.items():
-        span = {"traceId": trace, "spanId": own, "events": events}
-        read_span(
-            span
-            | {"startTimeUnixNano": first(events[0], ("timeUnixNano", "observedTimeUnixNano"))},
-            collector,
-            context,
-        )
+def _is_log_record(record: Fields) -> bool:
+    if "body" not in record or not first_text(record, _SPAN_IDS):
+        return False
+    [(name, _)] = conventions.events_of([record], Attributes(None))
+    return name.startswith("gen_ai.") or "input" in fields_of(record["body"])
+
+
+def _read_log_record(record: Fields, collector: Collector, context: Context) -> None:
+    """Some instrumentations send a span's messages as log records, one record for each."""
+    place = {"traceId": first_text(record, _TRACE_IDS), "spanId": first_text(record, _SPAN_IDS)}
+    start = first(record, ("timeUnixNano", "observedTimeUnixNano", "timestamp"))
+    body = fields_of(record["body"])
+    span = place | {"start_time": start, "input": body.get("input"), "output": body.get("output")}
+    events = collector.gather(
+        tuple(place.values()),
+        lambda events: read_span(span | {"events": events}, collector, context),
+    )
+    events.append(record)
 
 
 def _skim(line: bytes) -> Fields | None:
@@ -246,4 +250,4 @@ _decode = msgspec.json.Decoder(_Export).decode
 _NAME = "OpenTelemetry spans"
 EXPORT = Format(_NAME, _is_export, _read_export, _skim)
 SPANS = Format(_NAME, _is_span, read_span)
-LOGS = Format("OpenTelemetry logs", lambda record: items_of(record.get("logRecords")), _read_logs)
+LOGS = Format("OpenTelemetry logs", _is_log_record, _read_log_record)
