@@ -183,9 +183,9 @@ class SimulatedVLLM:
         model, choices = self._model(names, masked=bool(grammar)), []
         for steps in (each for prompt in prompts for each in self._sample(model, prompt, body)):
             ids = [step.token for step in steps]
-            text = self.tokenizer.decode(ids)
-            ending = "stop" if text.endswith(END) else "length"
-            text = text.removesuffix(END)
+            stopped = ids[-1] in (*self.tokenizer.encode(END), *body.get("stop_token_ids", ()))
+            text = self.tokenizer.decode(ids[:-1] if stopped else ids)
+            ending = "stop" if stopped else "length"
             if "structural_tag" in grammar:  # It ends the text at its last element.
                 last = json.loads(grammar["structural_tag"])["format"]["elements"][-1]
                 text = "".join(text.rpartition(last.get("value", "}"))[:2])

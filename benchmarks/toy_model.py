@@ -81,6 +81,7 @@ class ToyModel:
         path = tuple(prompt[len(prompt) - prompt[::-1].index(self._start) :]) if replying else ()
         fixed = repr([settings.get(name) for name in _SETTINGS]), processed
         steps: list[Step] = []
+        stops = settings.get("stop_token_ids") or ()
         while len(steps) < limit and path[-1:] != (self._end,):
             seen = frozenset((*prompt, *path) if settings.get("repetition_penalty", 1) != 1 else ())
             if (key := (path if replying else None, fixed, seen)) not in self._known:
@@ -94,6 +95,8 @@ class ToyModel:
             listed = [(f"token_id:{t}", shown.get(t, -40.0)) for t in dict.fromkeys([token, *top])]
             steps.append(Step(token, listed))
             path = (*path, token)
+            if token in stops:
+                break
         return steps
 
     def _logprobs(self, path: tuple[int, ...]) -> dict[int, float]:

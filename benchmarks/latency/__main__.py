@@ -72,12 +72,12 @@ async def _served(base_url: str, options: argparse.Namespace, sizes: list[tuple[
     for label in options.agents:
         task, methods = _ROWS[label]
         agent = partial(Agent, base_url, name, task, _KEY)
-        count = served.WARM_UP + sum(steps for _, steps in sizes)
+        count = sum(steps for _, steps in sizes)
         requests = await served.usable_requests(agent(Method()), task, count)
         agents = {method: agent(method) for method in (Method(), *methods)}
-        for each in agents.values():  # This fills the prefix cache, and the backbone's own.
-            await asyncio.gather(*map(each.answer, requests[: served.WARM_UP]))
-        unused = iter(requests[served.WARM_UP :])
+        for each in agents.values():
+            await each.warm_up(task)
+        unused = iter(requests)
         for conversations, steps in sizes:
             batch = list(islice(unused, steps))
             await served.take_turns(list(agents.values()), batch, conversations)

@@ -8,6 +8,8 @@ import re
 import secrets
 import time
 from collections import Counter
+from contextlib import suppress
+from itertools import cycle, islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -22,10 +24,17 @@ from seqwm_langchain import Key, VLLMBackbone, Watermark, verify
 
 _COUNTERS = {"prompt_tokens": 1, "prefix_cache_hits": -1, "generation_tokens": 1}
 _TEMPERATURE = 0.7
-WARM_UP = 2
+# A further request computes again the part of a cache block that its prompt ends in. That is any
+# part in real conversations, so these prompts differ in length by quarters of a 32-token block.
+_SYSTEMS = ["Be brief." + " Call one tool for each user request." * count for count in range(4)]
 
-Request = tuple[int, str]
-"""A seed, and what the user says."""
+
+class Request(NamedTuple):
+    """A seed, the system prompt, and what the user says."""
+
+    seed: int
+    system: str
+    text: str
 
 
 class Method(NamedTuple):
@@ -71,7 +80,15 @@ class Agent:
         self._model = self.mark.wrap(model) if method.samples else model
 
     async def answer(self, request: Request) -> AIMessage:
-        return await self._model.ainvoke(request[1], seed=request[0])
+        return await self._model.ainvoke(
+            [("system", request.system), request.text], seed=request.seed
+        )
+
+    async def warm_up(self, task: Task) -> None:
+        """Fill the prefix cache, and the backbone's own."""
+        requests = [Request(0, *pair) for pair in zip(_SYSTEMS, task.requests[::-1], strict=False)]
+        await asyncio.gather(*map(self.answer, requests), return_exceptions=True)
+        self.start_over()
 
     def start_over(self) -> None:
         """Forget the steps so far. The caches stay warm."""
@@ -84,7 +101,7 @@ class Agent:
         start = time.perf_counter()
 
         async def timed(request: Request) -> None:
-            messages = [HumanMessage(request[1]), await self.answer(request)]
+            messages = [HumanMessage(request.text), await self.answer(request)]
             self.totals.update(steps=1, seconds=time.perf_counter() - start)
             self._transcripts.append({"messages": convert_to_openai_messages(messages)})
 
@@ -113,22 +130,22 @@ class Agent:
 
 
 async def usable_requests(agent: Agent, task: Task, count: int) -> list[Request]:
-    """Requests that lead to an offered tool. Other steps cost nothing to mark."""
-    usable: list[Request] = []
-    candidates = list(enumerate(task.requests))
-    await agent.answer((0, "Hello"))  # Fills the prefix cache.
-    while len(usable) < count:
-        size = max(4, count - len(usable))
-        batch, candidates = candidates[:size], candidates[size:]
-        if not batch:
-            raise SystemExit(f"Only {len(usable)} requests led to a tool call. Lower --steps.")
-        answers = await asyncio.gather(*map(agent.answer, batch), return_exceptions=True)
-        usable += [
-            request
-            for request, answer in zip(batch, answers, strict=True)
-            if any(call["name"] in task.names for call in getattr(answer, "tool_calls", ())[:1])
-        ]
-    return usable[:count]
+    """Requests that lead to an offered tool, with each system prompt in turn.
+
+    Other steps cost nothing to mark.
+    """
+    candidates = enumerate(task.requests)
+
+    async def usable(system: str) -> Request:
+        for seed, text in candidates:
+            with suppress(ValueError):  # ChatOpenAI fails on some malformed arguments.
+                calls = (await agent.answer(request := Request(seed, system, text))).tool_calls
+                if calls and calls[0]["name"] in task.names:
+                    return request
+        raise SystemExit("Too few requests led to a tool call. Lower --steps.")
+
+    await agent.warm_up(task)
+    return await asyncio.gather(*map(usable, islice(cycle(_SYSTEMS), count)))
 
 
 async def take_turns(agents: list[Agent], requests: list[Request], conversations: int) -> None:

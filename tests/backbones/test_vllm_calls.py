@@ -73,6 +73,25 @@ def test_rivals_go_on_from_the_first_doubt_in_one_request(mark):
     assert (body["n"], body["max_tokens"]) == (3, writer.LONGEST_RIVAL)
 
 
+def test_only_the_winner_goes_on_past_its_first_call(mark):
+    def twice(name, arguments):
+        return f"{hermes(name, arguments)}\n{hermes(name, {'query': arguments['query'] + '!'})}"
+
+    kept = 0
+    with SimulatedVLLM({"search": 1.0}, arguments=QUERIES, write=twice) as server:
+        model = mark.wrap(server.model()).bind_tools(SEARCH)
+        for request in map(str, range(8)):
+            server.requests.clear()
+            first, *others = [call["args"]["query"] for call in model.invoke(request).tool_calls]
+            rivals, *rest = [body for path, body in server.requests if resuming(path, body)]
+            assert server.tokenizer.decode(rivals["stop_token_ids"]) == '"}}\n'
+            assert [body["n"] for body in rest] in ([], [1])
+            # The simulated parser shows the first call of a draft, and no more.
+            assert others == [f"{first}!"] * len(rest)
+            kept += not rest
+    assert mark.stats.marked == 8 > kept
+
+
 @pytest.mark.parametrize(
     ("arguments", "unmarked"),
     [
@@ -126,18 +145,24 @@ def test_a_failure_to_sample_rivals_leaves_the_draft(key):
 
 @pytest.mark.parametrize(("how", "total"), [("invoke", 2000), ("stream", 1000)])
 async def test_without_the_tilt_whole_calls_keep_their_frequencies(key, monkeypatch, how, total):
-    """One call is dominant, one too long for a rival, and one malformed, but only for `search`."""
+    """One call is dominant and one too long for a rival. For `search` alone, one is malformed and
+    one has text after it. One seems to close early. Rivals pause, unless the draft is streamed."""
     for module in (step, writer):
-        monkeypatch.setattr(module, "LONGEST_RIVAL", 12)
+        monkeypatch.setattr(module, "LONGEST_RIVAL", 20)
+    monkeypatch.setattr(step, "_SHORT_TAIL", 0)
     tools = {"search": 0.65, "lookup": 0.35}
-    shares = {"usual": 0.5, "rare": 0.08, "other": 0.12, "long " * 14: 0.15, "broken": 0.15}
+    shares = {"usual": 0.4, "rare": 0.06, "long " * 22: 0.12}
+    shares |= dict.fromkeys(("broken", "chatty", "nested"), 0.14)
 
     def write(name, arguments):
-        text = hermes(name, arguments)
-        return text.replace('broken"', "broken") if name == "search" else text
+        text = hermes(name, arguments).replace('"}}}}', '"}}\n}}')
+        if name == "lookup":
+            return text
+        return text.replace('broken"', "broken") + " Done" * ("chatty" in text)
 
     mark = Watermark(key, scheme=Scheme(gamma=0), on_error="raise")
-    arguments = [({"query": text}, share) for text, share in shares.items()]
+    extra = {"nested": {"a": {"b": {"c": "d"}}}}
+    arguments = [({"query": text, **extra.get(text, {})}, p) for text, p in shares.items()]
     counts = Counter()
     with SimulatedVLLM(tools, arguments=arguments, write=write) as server:
         model = mark.wrap(server.model(**server.in_process())).bind_tools(make_tools(tools))
@@ -148,5 +173,5 @@ async def test_without_the_tilt_whole_calls_keep_their_frequencies(key, monkeypa
     truth = {
         (n, text): total * p * share for n, p in tools.items() for text, share in shares.items()
     }
-    assert mark.stats.swapped > total / 5
+    assert mark.stats.swapped > total / 6
     assert chisquare([counts[call] for call in truth], list(truth.values())).pvalue > 0.001

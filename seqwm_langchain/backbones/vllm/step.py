@@ -5,12 +5,14 @@ alike:
 
 - Rivals start where the draft's arguments first come into doubt. That place depends only on the
   tokens before it, so from there on the draft is one more sample.
-- A draft that is malformed or too long stands, and such a rival is dropped.
-- The winning tool's call is written once. If it is malformed the draft stands, so as many turns
-  pass from one tool to another as pass back.
+- A draft that is malformed or too long stands. A rival whose first arguments are is dropped.
+- The winner's turn is written once, be it a rival's or another tool's. If it is malformed the draft
+  stands, so as many turns pass from one call to another as pass back.
 """
 
+from bisect import bisect_left
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any
 
 from langchain_core.messages.ai import add_usage
@@ -35,6 +37,8 @@ from seqwm_langchain.core.errors import MarkingError
 # Arguments whose likeliest wording has this chance are not sampled again.
 _NEAR_CERTAIN = 0.9
 _CERTAIN = 1 - 1e-4
+# So few tokens after the first arguments cost less in every rival than a request for the winner's.
+_SHORT_TAIL = 4
 
 
 class ExactStep:
@@ -116,19 +120,44 @@ class ExactStep:
         return None
 
     def _same_tool(self, decision: Decision, choice: Choice, fork: int, count: int) -> Plan[Reply]:
-        turns: list[Written] = []
+        name, turns = choice.name, []
         # A streamed draft goes on beside its rivals, so its flaws may only show afterwards.
-        if not self._flaw(choice.name, fork):
+        if not self._flaw(name, fork):
             try:
-                turns = yield from self._writer.rivals(choice.name, fork, count)
+                turns = yield from self._writer.rivals(name, fork, count, self._pause(fork))
             except Exception as error:
-                fault = as_fault(error, "Sampling other arguments", "scoring_failed")
-                reply = yield from self._kept(_uncontested(choice, fault.reason))
-                return replace(reply, fault=fault)
+                return (yield from self._failed(choice, error))
         yield from self._read_past(fork + LONGEST_RIVAL)
-        if flaw := self._flaw(choice.name, fork):
+        if flaw := self._flaw(name, fork):
             return (yield from self._kept(_uncontested(choice, flaw)))
-        return (yield from self._settled(decision, choice, turns))
+        own = message_of((yield from self.draft.finish()))
+        arguments = [own.tool_calls[0]["args"], *(turn.arguments for turn in turns)]
+        index, drawn = decision.choose_call(choice, [*map(digest, arguments)])
+        if not index:
+            return (yield from self._kept(drawn))
+        try:
+            turn = yield from self._writer.finish(name, fork, index, turns[index - 1])
+        except Exception as error:
+            return (yield from self._failed(choice, error))
+        if 1 not in entrants([own, turn.message], decision):
+            return (yield from self._kept(_uncontested(choice, "rewrite_ignored")))
+        return self._replaced(drawn, turn)
+
+    def _pause(self, fork: int) -> int | None:
+        """The token that closes the first call's arguments, if rivals may as well stop at it.
+
+        That changes only when their tokens are written, so it may depend on the draft.
+        """
+        ids, pieces = self.tap.ids, self.tap.pieces
+        if self.draft.result is None or not (found := read_arguments(self._text(len(ids)))):
+            return None
+        end = bisect_left([*accumulate(map(len, pieces))], self._span.end + found[1])
+        plain = pieces[end].isascii() and ids[end] not in ids[fork:end]
+        return end if plain and len(ids) - end - 1 > _SHORT_TAIL else None
+
+    def _failed(self, choice: Choice, error: Exception) -> Plan[Reply]:
+        fault = as_fault(error, "Sampling other arguments", "scoring_failed")
+        return replace((yield from self._kept(_uncontested(choice, fault.reason))), fault=fault)
 
     def _other_tool(self, decision: Decision, choice: Choice, name: str, count: int) -> Plan[Reply]:
         try:
@@ -147,15 +176,8 @@ class ExactStep:
             return (yield from self._kept(Choice(name, unmarked=flaw or "rewrite_ignored")))
         if len(turns) == 1 or not turns[0].is_short:
             return self._replaced(choice, turns[0])
-        return (yield from self._settled(decision, choice, turns))
-
-    def _settled(self, decision: Decision, choice: Choice, turns: list[Written]) -> Plan[Reply]:
-        """The call draw among `turns`, and the draft if it calls the same tool."""
-        own = message_of((yield from self.draft.finish()))
         index, choice = settle_call([own, *(turn.message for turn in turns)], decision, choice)
-        if index:
-            return self._replaced(choice, turns[index - 1])
-        return (yield from self._kept(choice))
+        return self._replaced(choice, turns[index - 1])
 
     def _flaw(self, name: str, fork: int | None = None) -> str | None:
         """Why the draft, as far as it has been read, would not be taken as a rival."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from langchain_core.messages import AIMessage, ToolCall, UsageMetadata
 from langchain_core.messages.tool import tool_call
 
-from seqwm_langchain.backbones.vllm.families import read_calls
+from seqwm_langchain.backbones.vllm.families import read_arguments, read_calls
 from seqwm_langchain.backbones.vllm.server.client import Json, Server
 from seqwm_langchain.backbones.vllm.server.request import WRITING, Request
 from seqwm_langchain.backbones.vllm.server.survey import Defaults
@@ -31,11 +31,15 @@ class Written(NamedTuple):
         calls: Its calls. There are none if it is malformed or unfinished.
         length: Its tokens, with those that it shares with the draft. 0 if that is not known.
         is_short: Whether it would have fitted a rival's limit.
+        arguments: Those of its first call if they are whole, whatever follows them.
+        paused: Its tokens, and their text after the name, if it was asked to stop there.
     """
 
     calls: list[ToolCall]
     length: int = 0
     is_short: bool = False
+    arguments: Json | None = None
+    paused: tuple[list[int], str] | None = None
 
     def before(self, calls: list[ToolCall]) -> "Written":
         """This call in the place of the first of `calls`, or else their own such call moved up."""
@@ -65,16 +69,32 @@ class Writer:
         room = defaults.context - len(tap.prompt)
         self._limit: int = min(own or defaults.length, defaults.longest, room)
 
-    def rivals(self, name: str, fork: int, count: int) -> Plan[list[Written]]:
-        """Further samples of the draft's turn from token `fork` on."""
+    def rivals(self, name: str, fork: int, count: int, pause: int | None) -> Plan[list[Written]]:
+        """Further samples of the draft's turn from token `fork` on, with whole first arguments.
+
+        Args:
+            pause: The draft's token that closes those. A rival that closes its own with the same
+                token stops there, for `finish` to take up.
+        """
         text = "".join(self._tap.pieces[:fork])[self._span.end :]
-        return self._rivals(name, self._tap.ids[:fork], text, count)
+        settings = _for_rivals(count)
+        turns = yield from self._go_on(name, self._tap.ids[:fork], text, settings, pause=pause)
+        early = [turn for turn in turns if turn.paused and turn.arguments is None]
+        turns += yield from together([self.finish(name, fork, *each) for each in enumerate(early)])
+        return [turn for turn in turns if turn.arguments is not None]
+
+    def finish(self, name: str, fork: int, number: int, turn: Written) -> Plan[Written]:
+        """The whole of a rival that may have paused. `number` keeps seeded ones apart."""
+        if not turn.paused:
+            return turn
+        settings = _for_rivals(1, turn.length - fork)
+        return (yield from self._go_on(name, *turn.paused, settings, number=number))[0]
 
     def rewrite(self, winner: str, rivals: int) -> Plan[list[Written]]:
         """A turn that starts with a call to `winner`, and then rivals of it."""
         written, bridge = yield from self._up_to_arguments(winner)
         plans = [self._go_on(winner, written, bridge, {})]
-        plans += [self._rivals(winner, written, bridge, rivals)] if rivals else []
+        plans += [self._go_on(winner, written, bridge, _for_rivals(rivals))] if rivals else []
         return [turn for turns in (yield from together(plans)) for turn in turns]
 
     def one_call(self, winner: str) -> Plan[Written]:
@@ -91,7 +111,7 @@ class Writer:
         tag = {"type": "structural_tag", "format": {"type": "sequence", "elements": elements}}
         grammar = {"structured_outputs": {"structural_tag": json.dumps(tag)}}
         rest = family.ending.removeprefix(after)
-        [turn] = yield from self._go_on(winner, written, bridge, grammar, rest)
+        [turn] = yield from self._go_on(winner, written, bridge, grammar, rest=rest)
         return turn
 
     def _up_to_arguments(self, winner: str) -> Plan[tuple[list[int], str]]:
@@ -99,36 +119,43 @@ class Writer:
         [tokens] = yield from self._server.tokenize([span.opening + winner + bridge])
         return [*self._tap.ids[: span.first], *tokens], bridge
 
-    def _rivals(self, name: str, written: list[int], text: str, count: int) -> Plan[list[Written]]:
-        # Under vLLM's own watermark they would all be the same.
-        settings = {"n": count, "max_tokens": LONGEST_RIVAL, "watermarking": False}
-        return self._go_on(name, written, text, settings)
-
     def _go_on(
-        self, name: str, written: list[int], text: str, settings: Json, rest: str = ""
+        self,
+        name: str,
+        written: list[int],
+        text: str,
+        settings: Json,
+        *,
+        rest: str = "",
+        pause: int | None = None,
+        number: int = 0,
     ) -> Plan[list[Written]]:
         """Sample what follows `written`, of which `text` is the part after the name."""
-        room = self._limit - len(written)
+        room = min(self._limit - len(written), settings.get("max_tokens", self._limit))
         if room < 1:
             return [Written([])]
         prompt = self._tap.prompt + written
-        body = self._request.only(WRITING) | settings
+        body = self._request.only(WRITING) | settings | {"max_tokens": room}
         body |= {"prompt": prompt, "skip_special_tokens": False, "return_token_ids": True}
-        body["max_tokens"] = min(room, settings.get("max_tokens", room))
+        if pause is not None:
+            body["stop_token_ids"] = [*body.get("stop_token_ids", ()), self._tap.ids[pause]]
         if (seed := self._request.fields.get("seed")) is not None:
             # Requests whose seeds are equal or adjacent would share their randomness.
-            body["seed"] = random.Random(f"{seed} {settings} {hash(tuple(prompt))}").getrandbits(62)
-        choices = yield from self._server.complete(body, timeout=self._timeout)
-        return [
-            Written(
-                self._read(name, text + choice["text"] + rest),
-                len(written) + len(choice["token_ids"]),
-                len(choice["token_ids"]) <= LONGEST_RIVAL,
-            )
-            if choice["finish_reason"] == "stop"
-            else Written([])
-            for choice in choices
-        ]
+            story = f"{seed} {number} {settings} {hash(tuple(prompt))}"
+            body["seed"] = random.Random(story).getrandbits(62)
+
+        def turn(choice: Json) -> Written:
+            ids, whole = choice["token_ids"], text + choice["text"]
+            stopped, paused = choice["finish_reason"] == "stop", None
+            if stopped and pause is not None and ids[-1:] == [self._tap.ids[pause]]:
+                whole += self._tap.pieces[pause]  # vLLM leaves out the text of a stop token.
+                paused = [*written, *ids], whole
+            calls = self._read(name, whole + rest) if stopped and not paused else []
+            arguments, _ = read_arguments(whole) or (None, 0)
+            length = len(written) + len(ids)
+            return Written(calls, length, len(ids) <= LONGEST_RIVAL, arguments, paused)
+
+        return [*map(turn, (yield from self._server.complete(body, timeout=self._timeout)))]
 
     def _read(self, name: str, text: str) -> list[ToolCall]:
         calls = read_calls(self._span.family, name, text)
@@ -157,6 +184,11 @@ class Writer:
         # Mistral's templates refuse any id but nine letters and digits.
         token = uuid.uuid4().hex
         return token[:9] if "mistral" in self._span.family.name else f"chatcmpl-tool-{token[:16]}"
+
+
+def _for_rivals(count: int, written: int = 0) -> Json:
+    # Under vLLM's own watermark they would all be the same.
+    return {"n": count, "max_tokens": LONGEST_RIVAL - written, "watermarking": False}
 
 
 def _constant(text: str) -> list[Json]:
