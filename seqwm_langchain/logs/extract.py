@@ -9,7 +9,10 @@ from seqwm_langchain.core.actions import Action, Draws, Prompt, Stream
 from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.logs.problems import UNKNOWN_SHAPE, Damage
 
-_UNIQUE_ID_LENGTH = 16
+
+def is_random(call_id: str, name: str) -> bool:
+    """Whether a call's id is no counter, nor the tool's name. A short name may be chance."""
+    return len(call_id) >= 16 and (len(name) < 3 or name not in call_id)
 
 
 class PlacedTurn(NamedTuple):
@@ -57,10 +60,7 @@ class Reply(NamedTuple):
     @property
     def is_unique(self) -> bool:
         """Whether its first id is a random one, rather than a counter or the tool's name."""
-        if not self.ids or len(self.ids[0]) < _UNIQUE_ID_LENGTH:
-            return False
-        name = self.calls[0][0]
-        return len(name) < 3 or name not in self.ids[0]  # A short name may be in it by chance.
+        return bool(self.ids) and is_random(self.ids[0], self.calls[0][0])
 
 
 class Place(NamedTuple):
@@ -102,6 +102,7 @@ class Sighting:
         summarised: Whether a summary stands in for its first messages.
         blind: Whether it is a model run whose inputs are hidden.
         midway: Whether its messages show earlier turns, if not their calls.
+        answered: The id of the last call whose result its messages show.
         output: A model run's output, if that has tool calls.
         hidden: Why a model run's output is not known, if it is not.
         exact: Whether LangChain recorded the output, whole and with any stamp.
@@ -118,6 +119,7 @@ class Sighting:
     offered: tuple[str, ...] | None = None
     blind: bool = False
     midway: bool = False
+    answered: str = ""
     output: Reply | None = None
     hidden: str = ""
     exact: bool = False

@@ -23,6 +23,7 @@ _DAMAGED = "damaged records"
 _FIXES = {
     problems.NOT_UTF8: "Save the file as UTF-8",
     problems.TOO_LARGE: "Save it with one run a line",
+    problems.PRINTED: "Save the messages as JSON, with `json.dumps(..., default=dumpd)`",
     problems.MARKDOWN: "Copy the JSON again as plain text",
 }
 _ADVICE = {

@@ -12,6 +12,7 @@ TOO_LARGE = f"a record is over the limit of {LARGEST_RECORD >> 20} MB"
 TOO_DEEP = "it is nested too deeply"
 NOT_UTF8 = "it is not UTF-8 or UTF-16 text"
 MARKDOWN = "it seems to be JSON that Markdown has escaped, as in `\\*` or `\\_`"
+PRINTED = "it seems to be what Python printed"
 
 # Why a record was skipped.
 TORN_LINES = "lines that a killed writer left unfinished"

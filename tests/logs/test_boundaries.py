@@ -30,6 +30,10 @@ def update(message):
     return {"node": {"messages": [message]}}
 
 
+def chunk(own, **fields):
+    return [{"type": "AIMessageChunk", "id": own, "content": ""} | fields, {"langgraph_node": "n"}]
+
+
 def lines(records):
     return io.StringIO("\n".join(map(json.dumps, records)))
 
@@ -80,6 +84,27 @@ ONE = {
         {"type": "response.output_item.done", "item": ITEMS[1]},
         {"type": "response.completed", "response": {"output": [ITEMS[1]]}},
     ],
+    "events that tell of each message again": [
+        {"type": kind, "message": message}
+        for n in (1, 3)
+        for kind, message in (
+            ("message_start", ai({"name": "?", "id": CHAT[n]["tool_calls"][0]["id"]})),
+            ("message_end", CHAT[n] | {"id": None}),
+            ("message_end", CHAT[n + 1]),
+            ("turn_end", CHAT[n] | {"id": None}),
+        )
+    ],
+    "chunks whose id changes": [
+        chunk(own, tool_call_chunks=[part])
+        for name in "ab"
+        for own, part in ((name, {"name": name, "args": '{"x"'}), (None, {"args": ": 1}"}))
+    ],
+    "chunks in the providers' forms": [
+        chunk("1", content=[{"type": "tool_use", "name": "a", "input": {}, "index": 1}]),
+        chunk("1", content=[{"type": "input_json_delta", "partial_json": '{"x": 1}', "index": 1}]),
+        chunk("2", additional_kwargs={"tool_calls": [{"function": {"name": "b"}}]}),
+        chunk("2", additional_kwargs={"tool_calls": [{"function": {"arguments": '{"x": 1}'}}]}),
+    ],
     "a response in text": [{"messages": CHAT[:3], "response": tagged("b")}],
     "a target": [{"messages": CHAT[:3], "target": CHAT[3]}],
     "a rendered prompt": [{
@@ -114,6 +139,7 @@ TWO = {
     "namespace": [{"namespace": path, "chunk": update(m)} for path, m in STREAMED],
     "event": [{"event": "|".join(["updates", *path]), "data": update(m)} for path, m in STREAMED],
     "run_id": [m | {"run_id": run} for run, chat in (("1", CHAT), ("2", OTHER)) for m in chat],
+    "task_id": [{"task_id": int(name == "z"), "tool": name, "args": {}} for name in "azb"],
     "system prompt": [SYSTEM, *CHAT, SYSTEM, *OTHER],
     "samples without a request": [{"conversations": CHAT[1:]}, {"conversations": OTHER[1:]}],
     "keys that only resemble a test's": [{"gold_price_agent": CHAT, "reference_check": OTHER}],
@@ -156,6 +182,28 @@ def test_a_call_whose_arguments_are_yet_to_stream_is_not_read():
     block = {"type": "tool_use", "id": "toolu_1", "name": "a", "input": {}}
     with pytest.raises(InputError, match="unknown shape"):
         read(lines([{"type": "content_block_start", "content_block": block}]))
+
+
+def test_chunks_that_lost_their_raw_parts_give_no_digest():
+    parts = [{"name": "a", "args": {}, "id": "1"}, {"name": "", "args": {}, "id": None}]
+    [stream] = read(lines(chunk("m", tool_calls=[part]) for part in parts)).streams
+    assert stream.turns[0].calls == (Action("a"),)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "{'messages': [AIMessage(content='', tool_calls=[{'name': 'z', 'args': {'x",
+        "=== Ai Message ===\nTool Calls:\n  z (1)\n Call ID: 1",
+    ],
+)
+def test_a_printed_call_that_cannot_be_parsed_is_counted(text):
+    assert read([{"messages": CHAT}, {"printed": text}]).unread.total() == 1
+
+
+def test_what_python_printed_is_refused_by_name():
+    with pytest.raises(InputError, match="what Python printed"):
+        read(io.StringIO(repr({"messages": CHAT})))
 
 
 def test_a_trajectory_whose_actions_are_text_says_so():

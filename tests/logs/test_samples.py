@@ -118,6 +118,11 @@ def data_frame(span):
     return ids | place | {"start_time": span["startTimeUnixNano"]} | attributes
 
 
+def by_column(rows):
+    names = {name for row in rows for name in row}
+    return {name: {str(n): row.get(name) for n, row in enumerate(rows)} for name in sorted(names)}
+
+
 def observation(span):
     attributes = span["attributes"]
     prefix = "langfuse.observation."
@@ -147,6 +152,7 @@ RESAVED = {
     "openllmetry jaeger": lambda: [*map(jaeger, otlp_spans("openllmetry"))],
     "openinference frame": lambda: [*map(data_frame, otlp_spans("openinference"))],
     "openinference csv": lambda: as_csv([*map(data_frame, otlp_spans("openinference"))]),
+    "openinference columns": lambda: by_column([*map(data_frame, otlp_spans("openinference"))]),
     "langfuse api": lambda: {"data": [*map(observation, otlp_spans("langfuse"))], "meta": {}},
     "langfuse csv": lambda: as_csv([*map(observation, otlp_spans("langfuse"))]),
     "opik csv": lambda: as_csv(records(EXPORTERS / "opik.spans.jsonl.gz")),

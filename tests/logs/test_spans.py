@@ -192,6 +192,23 @@ def test_a_thread_that_only_later_requests_name_is_the_first_ones_too():
     assert names([chat(1, [USER], asks("a")), later]) == [["a", "b"]]
 
 
+def test_a_result_ties_a_request_to_the_last_one_across_traces():
+    result = RESULT | {"tool_call_id": asks("a")["tool_calls"][0]["id"]}
+    spans = [chat(1, [USER], asks("a")), chat(2, [result], asks("b"), trace_id="next")]
+    assert names(spans) == [["a", "b"]]
+
+
+def test_a_span_that_says_it_called_a_tool_and_shows_none_is_hidden():
+    told = {"gen_ai.completion": "Let me see.", "gen_ai.response.finish_reasons": ["tool_use"]}
+    spans = [chat(1, [USER], asks("a")), span(2, told | {"gen_ai.operation.name": "chat"})]
+    assert read(spans).unread == {HIDDEN_TURNS: 1}
+
+
+@pytest.mark.parametrize(("own", "calls"), [("call_0", 2), ("call_0123456789abcdef", 1)])
+def test_a_tool_that_runs_again_is_the_same_call_only_under_a_random_id(own, calls):
+    assert names([tool(n, "find", call_id=own) for n in (1, 2)]) == [["find"] * calls]
+
+
 def test_log_records_are_gathered_by_span():
     def record(own, name, body):
         place = {"trace_id": "t", "span_id": own, "timestamp": int(own)}

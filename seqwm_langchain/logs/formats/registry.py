@@ -1,6 +1,14 @@
 """Every format, in the order in which they are tried. A record that is none of them is searched."""
 
-from seqwm_langchain.logs.formats import actions, atif, exchanges, inspect_ai, openhands, own_trace
+from seqwm_langchain.logs.formats import (
+    actions,
+    atif,
+    data_frames,
+    exchanges,
+    inspect_ai,
+    openhands,
+    own_trace,
+)
 from seqwm_langchain.logs.formats.tracers import (
     braintrust,
     langchain_events,
@@ -13,6 +21,7 @@ from seqwm_langchain.logs.formats.tracers import (
 
 FORMATS = (
     own_trace.TRACE,
+    data_frames.FRAMES,
     langsmith.RUNS,
     otel.EXPORT,
     otel.LOGS,

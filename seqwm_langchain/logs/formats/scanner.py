@@ -39,7 +39,7 @@ _EVENT_FIELDS = frozenset(
      "author", "source", "node", "step", "mode", "update", "ns", "namespace")
 )  # fmt: skip
 _CONVERSATIONS = ("messages", "conversations")
-_RUN_FIELDS = ("trace_id", "run_id", "task_id", "trajectory_id", "sample_id", "example_id")
+_TASK_FIELDS = ("trace_id", "task_id", "trajectory_id", "sample_id", "example_id")
 _NOWHERE = Context()
 
 
@@ -150,7 +150,7 @@ class _Scanner:
                 self._notes.skipped[ENDS_OF_CALLS] += 1
             elif found := actions.row_action(row.plain):
                 self._notes.remarks.update(filter(None, [actions.doubt_about(row.plain)]))
-                self.extract.loose.append((first_text(row.plain, STREAM_FIELDS), found))
+                self.extract.loose.append((_stream_of(row.plain), found))
             else:
                 self._notes.skipped["rows without a tool's name"] += 1
         elif not self._search(fields if _is_format(fields) else nested(fields.items()), _NOWHERE):
@@ -188,7 +188,7 @@ class _Scanner:
         self._notes.skipped[EXPECTED_TURNS] += search.left_out
         if items and not search.conversations and not self.collector.lists and _is_event(record):
             if not items[0][0] and items[0][1][0] == "user":  # A request starts each run.
-                items[0] = first_text(fields_of(record), _RUN_FIELDS), items[0][1]
+                items[0] = first_text(fields_of(record), (*_TASK_FIELDS, "run_id")), items[0][1]
             self.extract.loose += items
             return True
         has_found, before = (
@@ -263,4 +263,5 @@ def _is_event(record: Any) -> bool:
 
 def _stream_of(item: Any) -> str:
     fields = fields_of(item)
-    return next((str(fields[f]) for f in STREAM_FIELDS if fields.get(f) not in (None, "")), "")
+    ids = map(fields.get, (*STREAM_FIELDS, *_TASK_FIELDS))
+    return next((str(each) for each in ids if each not in (None, "")), "")

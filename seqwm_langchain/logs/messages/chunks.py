@@ -19,28 +19,53 @@ def joined(messages: Iterable[Message]) -> list[Message]:
             groups.append((role, [fields]))
         elif own in open_groups and _belongs(fields, open_groups[own], groups[-1][1]):
             open_groups[own].append(fields)
+        elif groups and _is_chunk(groups[-1][1][-1]) and _goes_on(fields):
+            groups[-1][1].append(fields)  # A provider's id gives way to LangChain's.
         else:
             open_groups[own] = [fields]
             groups.append((role, open_groups[own]))
-    return [(role, _whole(pieces) if len(pieces) > 1 else pieces[0]) for role, pieces in groups]
+    return [
+        (
+            role,
+            _whole(pieces) if len(pieces) > 1 or pieces[0].get("tool_call_chunks") else pieces[0],
+        )
+        for role, pieces in groups
+    ]
 
 
 def chunk_of(completion: Fields, delta: Fields) -> Fields:
     """A piece of a streamed chat completion, as LangChain writes it."""
-    pieces = []
-    for call in map(fields_of, items_of(delta.get("tool_calls"))):
-        function = fields_of(call.get("function"))
-        pieces.append(call | {"name": function.get("name"), "args": function.get("arguments")})
     return delta | {
         "role": "assistant",
         "content": delta.get("content") or "",
         "id": completion.get("id"),
-        "tool_call_chunks": pieces,
+        "tool_call_chunks": _parts({"additional_kwargs": delta}),
     }
 
 
 def _is_chunk(fields: Fields) -> bool:
     return "tool_call_chunks" in fields or fields.get("type") == "AIMessageChunk"
+
+
+def _parts(chunk: Fields) -> list[Fields]:
+    """The parts of calls in a chunk, in LangChain's form, or else from the provider's."""
+    if parts := items_of(chunk.get("tool_call_chunks")):
+        return list(map(fields_of, parts))
+    calls = map(fields_of, items_of(fields_of(chunk.get("additional_kwargs")).get("tool_calls")))
+    functions = ((call, fields_of(call.get("function"))) for call in calls)
+    return [
+        call | {"name": f.get("name"), "args": f.get("arguments")} for call, f in functions
+    ] or [
+        block | {"args": block.get("partial_json")}
+        for block in blocks_of(chunk)
+        if block.get("type") in ("tool_use", "input_json_delta") and not block.get("input")
+    ]
+
+
+def _goes_on(chunk: Fields) -> bool:
+    """Whether a chunk starts in the middle of a call."""
+    parts = _parts(chunk) if _is_chunk(chunk) else []
+    return bool(parts) and not parts[0].get("name") and not parts[0].get("id")
 
 
 def _belongs(fields: Fields, pieces: list[Fields], latest: list[Fields]) -> bool:
@@ -73,12 +98,7 @@ def _whole(pieces: list[Fields]) -> Fields:
             else:  # A session log gives each block of a message a line.
                 calls += [call for call in written_calls(piece) if call not in calls]
     else:
-        calls = _streamed_calls(pieces) or [
-            call
-            for piece in pieces
-            if piece.get("tool_calls") or blocks_of(piece)
-            for call in written_calls(piece)
-        ]
+        calls = _streamed_calls(pieces) or _parsed_calls(pieces)
     return {
         "id": pieces[0].get("id"),
         "content": content,
@@ -87,11 +107,25 @@ def _whole(pieces: list[Fields]) -> Fields:
     }
 
 
+def _parsed_calls(pieces: list[Fields]) -> list[Any]:
+    """The calls of chunks that were saved without their raw parts."""
+    shown = (piece for piece in pieces if piece.get("tool_calls") or blocks_of(piece))
+    calls = [call for piece in shown for call in written_calls(piece)]
+    named = [call for call in calls if fields_of(call).get("name") != ""]
+    # Each chunk's arguments were parsed alone, so those of a call that came in parts are lost.
+    return [
+        {"name": call["name"], "id": call.get("id")}
+        if "name" in fields_of(call) and (len(named) < len(calls) or call.get("args") == {})
+        else call
+        for call in named
+    ]
+
+
 def _streamed_calls(pieces: list[Fields]) -> list[Fields]:
     calls: list[Fields] = []
     by_index: dict[str, Fields] = {}
     for piece in pieces:
-        for part in map(fields_of, items_of(piece.get("tool_call_chunks"))):
+        for part in _parts(piece):
             index, own = part.get("index"), first_text(part, ("id",))
             call = by_index.get(str(index))
             if (

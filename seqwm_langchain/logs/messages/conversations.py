@@ -8,7 +8,14 @@ from seqwm_langchain.core.actions import Prompt, digest
 from seqwm_langchain.logs.extract import Place, Reply, Sighting
 from seqwm_langchain.logs.messages.calls import action, calls_of, standalone_calls, written_calls
 from seqwm_langchain.logs.messages.prompts import to_openai, tool_definitions
-from seqwm_langchain.logs.messages.roles import ROLES, Message, only_results, text_of, unwrap
+from seqwm_langchain.logs.messages.roles import (
+    ROLES,
+    Message,
+    blocks_of,
+    only_results,
+    text_of,
+    unwrap,
+)
 from seqwm_langchain.logs.messages.strays import ID_FIELDS, strays_in
 from seqwm_langchain.logs.messages.text_calls import UNREAD
 from seqwm_langchain.logs.messages.values import Fields, fields_of, first_text
@@ -16,6 +23,8 @@ from seqwm_langchain.logs.problems import UNKNOWN_SHAPE
 from seqwm_langchain.logs.trace.line import FIELD
 from seqwm_langchain.logs.trace.reader import stamped_turn, tool_names
 
+IN_EVENT = "seqwm_in_event"
+"""Marks a message that came inside an event. Several events may tell of one message."""
 _SUMMARY = "Here is a summary of the conversation"
 
 
@@ -34,13 +43,13 @@ class Conversations:
         """What `messages` show. `system` is a system prompt that is kept apart from them."""
         sighting = Sighting(place, offered=self.offered(tools))
         history: list[Reply] = []
-        unanswered = None
+        seen, unanswered = set(), None
         for role, fields in messages:
             if role == "assistant":
                 sighting.midway = True
                 if reply := self.reply(fields):
-                    # With no result between them, two messages with one random id are one turn.
-                    if not (unanswered and unanswered.key == reply.key and reply.is_unique):
+                    if reply.key not in seen or not _is_echo(reply, fields, unanswered):
+                        seen.add(reply.key)
                         history.append(reply)
                     unanswered = reply
             elif role == "user":
@@ -50,6 +59,15 @@ class Conversations:
             elif role == "tool":
                 sighting.midway, unanswered = True, None
         sighting.history = tuple(history)
+        if (
+            not history
+            and messages
+            and (messages[-1][0] == "tool" or only_results(messages[-1][1]))
+        ):
+            last = (*blocks_of(messages[-1][1])[-1:], messages[-1][1])
+            sighting.answered = next(
+                filter(None, (first_text(each, ID_FIELDS) for each in last)), ""
+            )
         if self.prompts and messages:
             sighting.prompts = tuple(self._prompts_of(messages, history, system))
         return sighting
@@ -146,6 +164,13 @@ def as_one(messages: list[Fields]) -> Fields:
 def stand_in(reason: str) -> Message:
     """A message in the place of a call that cannot be read."""
     return "assistant", {"tool_calls": [{UNREAD: reason}]}
+
+
+def _is_echo(reply: Reply, fields: Fields, unanswered: Reply | None) -> bool:
+    """Whether a reply that was seen before is that turn again. Some models reuse their ids."""
+    follows_itself = unanswered is not None and unanswered.key == reply.key
+    signs = follows_itself + reply.is_unique + (IN_EVENT in fields)
+    return any(reply.ids) and signs >= 2
 
 
 def _reply(fields: Fields, stamp: object) -> Reply | None:

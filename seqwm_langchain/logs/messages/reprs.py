@@ -7,8 +7,11 @@ from typing import Any
 
 _LONGEST = 4 << 20  # Python's parser takes far more memory than JSON's.
 _STRING = r"""'(?:[^'\\]++|\\.)*+'|"(?:[^"\\]++|\\.)*+\""""
-# Outside strings: an object with no literal, or the space before a field of a pydantic `str`.
-_ODD = re.compile(rf"({_STRING})|<[\w.]+: ({_STRING}|\d+)>|(<[^<>]*>)|(?<=[^,\s(]) (?=\w+=)", re.S)
+# Outside strings: an object with no literal, or the comma that pydantic or NumPy leaves out.
+_ODD = re.compile(
+    rf"({_STRING})|<[\w.]+: ({_STRING}|\d+)>|(<[^<>]*>)|(?<=[^,\s(]) (?=\w+=)|(?<=\}})\s+(?=\{{)",
+    re.S,
+)
 _OBJECT = re.compile(r"(?:content|role)=['\"\[N<]|\[?[A-Z]\w*\(\w+=")
 _CALL = re.compile(
     r"\s*([^\[\]{}=,\"\n]{1,100}?)\((?=\s*(?:\)|[\w.\[\]$-]+\s*=))"

@@ -17,7 +17,7 @@ from seqwm_langchain.logs.messages.context import (
     never_ran,
     with_subagent,
 )
-from seqwm_langchain.logs.messages.conversations import in_turns, stand_in
+from seqwm_langchain.logs.messages.conversations import IN_EVENT, in_turns, stand_in
 from seqwm_langchain.logs.messages.payloads import chosen
 from seqwm_langchain.logs.messages.roles import Message, blocks_of, only_results, text_of, unwrap
 from seqwm_langchain.logs.messages.strays import ID_FIELDS, MENTION, held_by, stray_of, strays_in
@@ -39,7 +39,8 @@ _NO_TURNS = re.compile("system|prompt|instruction|template|input|^tools$", re.I)
 _STRUCTURE = re.compile(r"['\"](role|from|type|attributes|spans)\\*['\"]|Message\(|content=")
 _TOOLS = re.compile("tool|traj|call|truth")
 _INTERRUPTS = ("__interrupt__", "interrupts")  # They repeat the calls that wait for approval.
-_OPENINGS = ("content_block_start", "response.output_item.added")  # The arguments are yet to come.
+# In these events a call's arguments are yet to come.
+_OPENINGS = ("content_block_start", "response.output_item.added", "message_start", "message_update")
 
 
 class Search:
@@ -129,6 +130,11 @@ class Search:
         # What lies beside a conversation may repeat it, but does not go on in the next record.
         if len(self.conversations) > start or is_whole:
             return [(context.thread, stray) for stray in self.close(items, context)]
+        if "type" in fields or "event" in fields:
+            return [
+                (own, (each[0], each[1] | {IN_EVENT: True}) if type(each) is tuple else each)
+                for own, each in items
+            ]
         return items
 
     def _left_out(self, items: list[Item], start: int) -> list[Item]:
@@ -179,7 +185,7 @@ class Search:
             if not isinstance(value, str):
                 return self.visit(value, context)
         if not MARKUP.search(text):
-            is_value = text[0] in "[{" or reprs.is_object(text)
+            is_value = text[0] in "[{(=" or reprs.is_object(text)
             return [(context.thread, stray) for stray in strays_in(text)] if is_value else []
         if _NO_TURNS.search(key) and not text.startswith("<|"):
             return []

@@ -22,7 +22,9 @@ _CALL_TYPE = re.compile(
 _NO_CALL_TYPE = re.compile(r"result|response|output|delta|llm|model|api|rpc|http|sys", re.I)
 _HOLDER = re.compile(r"_?(tool|function).?(call|use|invocation)s?", re.I)
 _CUT_CALL = re.compile(
-    r"(tool.?calls|function.?call)\\*['\"]: ?[\[{]+\s*\\*['\"]|tool.?(call|use)\\*['\"],", re.I
+    r"(tool.?calls|function.?call)\\*['\"]: ?[\[{]+\s*\\*['\"]|tool.?(call|use)\\*['\"],"
+    r"|tool_calls=\[[{\w]|Tool Calls:\n.*\n Call ID: ",  # As Python and LangChain print them.
+    re.I,
 )
 
 

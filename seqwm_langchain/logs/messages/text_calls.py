@@ -37,7 +37,11 @@ _OTHER_MARKUP = re.compile(
     re.M,
 )
 _SIGNS = re.compile(r"[<{]|```|functions\.|ToolCall|TOOL_CALLS|Action|\)\]")
-_REACT = re.compile(r"^\W{0,2}Action(?: \d+)?\W{0,2}:.*(?:\s+\W{0,2}Action Input|\w\[.*\]$)", re.M)
+_REACT = re.compile(
+    r"^\W{0,2}Action(?: \d+)?\W{0,2}:.*(?:\s+\W{0,2}Action Input|\w\[.*\]$)"
+    r"|\ATHOUGHT:[\s\S]*^```\w*(bash|command)",  # mini-swe-agent.
+    re.M,
+)
 _BLOCK_TYPES = ("function", "tool_use", "tool_call", "function_call", "tool-call")
 _TURN = re.compile(
     r"<\|(?:im_start|start_header_id)\|>(\w+)(?:\n|<\|end_header_id\|>)"

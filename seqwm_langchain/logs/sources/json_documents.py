@@ -10,6 +10,7 @@ from seqwm_langchain.logs.problems import (
     LARGEST_RECORD,
     MARKDOWN,
     NOT_UTF8,
+    PRINTED,
     TOO_DEEP,
     TOO_LARGE,
     Damage,
@@ -192,6 +193,8 @@ def invalid(error: ValueError) -> str:
         return "it holds a number with too many digits"
     if re.search(r"\\[*_\[\]#<>`~|.!-]", error.doc[max(0, error.pos - 1) : error.pos + 2]):
         return MARKDOWN
+    if re.match(r"'[^'\n]*':|[A-Z]\w+\(", error.doc[error.pos : error.pos + 200]):
+        return PRINTED
     return (
         f"it is not valid JSON ({error.msg.removesuffix(' at').removesuffix(' starting').lower()})"
     )

@@ -12,7 +12,14 @@ from seqwm_langchain.logs.formats.actions import NAME_FIELDS, PLAIN_FIELDS
 from seqwm_langchain.logs.messages.calls import ARGUMENT_FIELDS
 from seqwm_langchain.logs.messages.context import STREAM_FIELDS
 from seqwm_langchain.logs.messages.values import holds_key, is_name
-from seqwm_langchain.logs.problems import LARGEST_RECORD, NOT_UTF8, TOO_LARGE, Damage, ForeignError
+from seqwm_langchain.logs.problems import (
+    LARGEST_RECORD,
+    NOT_UTF8,
+    PRINTED,
+    TOO_LARGE,
+    Damage,
+    ForeignError,
+)
 from seqwm_langchain.logs.records import Row
 from seqwm_langchain.logs.sources import server_events
 
@@ -22,7 +29,7 @@ _TITLE_ROWS = 20
 _END = "end"
 # Columns in which an export keeps JSON.
 _EXPORTED = re.compile(
-    r"(inputs?|outputs?|attributes)(\..+)?|spans|messages|conversations|run_type|response|observations|trajectory|chat|span_kind"
+    r"(in|out)put_messages|(inputs?|outputs?|attributes)(\..+)?|spans|messages|conversations|run_type|response|observations|trajectory|chat|span_kind"
     r"|tool_calls|content|completion|text"
 )
 _COLUMN = re.compile(r"[\w.:/()$%#@-]{0,200}")
@@ -155,7 +162,7 @@ class Table:
                 for line in lines[:1000]
             )
             raise ForeignError(
-                "it seems to be what Python printed, so save the messages as JSON instead"
+                f"{PRINTED}, so save the messages as JSON instead"
                 if is_printed
                 else "it is not JSON, a table with a `tool` column, or one name a line"
             )

@@ -95,6 +95,8 @@ _NOTED = (
     "ls_structured_output_format",
 )
 _METADATA_KEYS = {prefix + name: name for prefix in _METADATA for name in _NOTED}
+_FINISHES = ("gen_ai.response.finish_reasons", "llm.finish_reason", "ai.response.finishReason")
+_CALLED = re.compile("tool.?(call|use)|function.?call", re.I)
 _GIVEN = ("gen_ai.tool.message", "data.input")  # The events that hold a tool's arguments.
 _EVENT = re.compile(r"gen_ai\.(?:(system|user|assistant|tool)\.message|choice)")
 _TOOL_SPAN = re.compile(r"(?:execute_tool |running tool: |Tool: |Function: )?([\w-]+)(?:\.tool)?")
@@ -196,6 +198,8 @@ def outputs_of(attributes: Attributes, events: Events) -> Iterator[Any]:
         for name, fields in events
         if name == "gen_ai.choice" and _choice(fields)
     ][keep]
+    if any(_CALLED.search(str(reason)) for reason in _present(attributes, _FINISHES)):
+        yield {"role": "assistant", "content": "", "finish_reason": "tool_calls"}
 
 
 def rest_of(attributes: Attributes, events: Events) -> Iterator[Any]:

@@ -51,6 +51,8 @@ def sortable_time(value: Any) -> str:
     try:
         if isinstance(value, list) and len(value) == 2:  # JavaScript's seconds and nanoseconds.
             value = value[0] * 10**9 + value[1]
+        if isinstance(value, dict):  # Its 64-bit integers.
+            value = (value["high"] << 32) + value["low"] % 2**32
         if isinstance(value, int) or (isinstance(value, str) and value.isdecimal()):
             return str(value).zfill(20)
         if isinstance(value, float) or (
@@ -61,5 +63,5 @@ def sortable_time(value: Any) -> str:
             value if isinstance(value, datetime) else datetime.fromisoformat(str(value).strip('"'))
         )
         return f"{time.astimezone(UTC) if time.tzinfo else time:%Y%m%dT%H%M%S%f}"
-    except (ValueError, OverflowError, TypeError):
+    except (ValueError, OverflowError, TypeError, KeyError):
         return ""

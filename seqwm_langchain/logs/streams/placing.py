@@ -94,6 +94,8 @@ class TurnTree:
                     yield turn
         if node:
             path = tip.path + replies[start:] if tip else replies
+            if is_loose and sighting.output and sighting.output.is_unique:
+                self._tips.update(dict.fromkeys(sighting.output.ids, _Tip(path[-1:], node)))
             self._tips[agent] = self._tips[agent, sighting.request or node.request] = _Tip(
                 path, node
             )
@@ -102,8 +104,8 @@ class TurnTree:
         """Most sightings go on from where their agent stopped: after how many of their replies."""
         agent, history = sighting.place.agent, sighting.history
         tip = self._tips.get((agent, sighting.request) if sighting.request else agent)
-        if not tip:
-            return 0, None
+        if not tip:  # Without a span around them, only a result ties a request to the last.
+            return 0, self._tips.get(sighting.answered) if is_model else None
         if not history:
             # Many tracers record only the new messages, or earlier turns without their calls.
             goes_on = sighting.blind or (sighting.midway and not sighting.exact)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from itertools import groupby
 
 from seqwm_langchain.core.actions import Stream, Turn
-from seqwm_langchain.logs.extract import Sighting, ToolRun
+from seqwm_langchain.logs.extract import Sighting, ToolRun, is_random
 
 
 def distinct(runs: Iterable[ToolRun]) -> list[ToolRun]:
@@ -19,7 +19,11 @@ def distinct(runs: Iterable[ToolRun]) -> list[ToolRun]:
         if place.task:
             once.setdefault((place.agent, place.task, run.call_id, run.action), run)
         elif names.get(place.parent) != run.action.name:
-            by_call = run.call_id and (place.trace, run.call_id, run.action)
+            by_call: object = run.call_id and (place.trace, run.call_id, run.action)
+            twin = once.get(by_call)
+            is_later = twin and "" < twin.place.end < place.time
+            if is_later and not is_random(run.call_id, run.action.name):
+                by_call = None  # Such an id comes again for another call.
             once.setdefault(by_call or place.run or index, run)
     return list(once.values())
 

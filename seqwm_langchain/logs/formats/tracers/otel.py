@@ -32,25 +32,18 @@ _SCOPES = ("scopeSpans", "scope_spans", "instrumentationLibrarySpans")
 _SPAN_IDS = ("spanId", "span_id", "spanID", "SpanId")
 _TRACE_IDS = ("traceId", "trace_id", "traceID", "TraceId")
 _PARENTS = (
-    "parentSpanId",
-    "parent_span_id",
-    "parent_id",
-    "parentId",
-    "parentSpanID",
-    "ParentSpanId",
+    *("parentSpanId", "parent_span_id", "parent_id", "parentId", "parentSpanID", "ParentSpanId"),
     "parentUuid",
 )
 _NAMES = ("name", "operationName", "span_name", "SpanName", "Name")
 _STARTS = (
-    "startTimeUnixNano",
-    "start_time_unix_nano",
-    "start_time",
-    "startTime",
-    "start_time_ns",
-    "timestamp",
-    "Timestamp",
+    *("startTimeUnixNano", "start_time_unix_nano", "start_time", "startTime", "start_time_ns"),
+    *("start_timestamp", "started_at", "startedAt", "StartTime", "timestamp", "Timestamp"),
 )
-_ENDS = ("endTimeUnixNano", "end_time_unix_nano", "end_time", "endTime", "end_time_ns")
+_ENDS = (
+    *("endTimeUnixNano", "end_time_unix_nano", "end_time", "endTime", "end_time_ns"),
+    *("end_timestamp", "ended_at", "endedAt", "EndTime"),
+)
 _ATTRIBUTES = ("attributes", "span_attributes", "SpanAttributes", "Attributes", "tags")
 _EVENTS = ("events", "span_events", "logs", "Events")
 _CHILDREN = ("child_spans", "children", "spans")
