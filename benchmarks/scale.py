@@ -30,7 +30,7 @@ import psutil
 from benchmarks.workloads import Workload
 from seqwm_langchain import Key, Watermark
 
-RUNS = ("all", "unstamped", "llm")
+RUNS = ("all", "unstamped", "llm", "document")
 SPANS = ("openinference", "openllmetry", "langfuse", "langsmith-otel")
 FIXTURES = Path(__file__).parents[1] / "tests/fixtures"
 KEY_FILE = FIXTURES / "logs/exporters/public-test.key"
@@ -46,7 +46,9 @@ start, cpu = time.perf_counter(), sum(os.times()[:4])
 print(time.perf_counter() - start, sum(os.times()[:4]) - cpu)
 """
 PARSE = _TIMED.format("for line in open(sys.argv[1], 'rb', 1 << 20): orjson.loads(line)")
-VERIFY = _TIMED.format("assert verify(sys.argv[1], key).verdict == 'detected'")
+VERIFY = _TIMED.format(
+    "assert verify(sys.argv[1], key).verdict == 'detected' or 'transcript' in sys.argv[1]"
+)
 
 Json = dict[str, Any]
 
@@ -88,8 +90,26 @@ def write_trace(workload: Workload, path: Path, calls: int) -> None:
         workload.run(mark, min(10_000, calls - done), rng)
 
 
+def write_transcript(workload: Workload, path: Path, calls: int) -> None:
+    """Conversations with about `calls` unmarked calls, in OpenAI's chat format."""
+    rng = random.Random(calls)
+    with path.open("wb") as file:
+        for script in workload.scripts(calls, rng):
+            messages: list[Json] = [{"role": "user", "content": script.request}]
+            for probabilities, arguments in script.steps:
+                own, name = (
+                    f"call_{rng.getrandbits(96):024x}",
+                    max(probabilities, key=probabilities.get),
+                )
+                function = {"name": name, "arguments": json.dumps(arguments)}
+                call = {"id": own, "type": "function", "function": function}
+                messages.append({"role": "assistant", "content": None, "tool_calls": [call]})
+                messages.append({"role": "tool", "tool_call_id": own, "content": "A result."})
+            file.write(orjson.dumps({"messages": messages}) + b"\n")
+
+
 def write_runs(workload: Workload, path: Path, size: int, kind: str) -> None:
-    """About `size` bytes of runs: `all`, only `llm` runs, or `unstamped` ones of all types."""
+    """About `size` bytes of runs: `all`, only `llm`, `unstamped`, or all in one `document`."""
     sample = gzip.decompress((FIXTURES / "v1/langsmith.jsonl.gz").read_bytes()).splitlines()
     templates = {
         run["run_type"].lower(): run | {"thread_id": None, "metadata": None, "parent_run_ids": None}
@@ -98,6 +118,9 @@ def write_runs(workload: Workload, path: Path, size: int, kind: str) -> None:
     trace, rng = path.with_suffix(".trace"), random.Random(0)
     mark = Watermark(KEY, trace=trace)
     with path.open("wb") as file:
+        is_document = kind == "document"
+        file.write(b'{"runs":[' * is_document)
+        gap = b""
         for script in workload.scripts(size, rng):
             episode = mark.episode(script.request, rng=rng)
             for probabilities, arguments in script.steps:
@@ -107,9 +130,11 @@ def write_runs(workload: Workload, path: Path, size: int, kind: str) -> None:
             turns = list(zip(lines, [arguments for _, arguments in script.steps], strict=True))
             for run in _runs(templates, script.request, turns, stamped=kind != "unstamped"):
                 if kind != "llm" or run["run_type"] == "LLM":
-                    file.write(orjson.dumps(run) + b"\n")
+                    file.write(gap + orjson.dumps(run))
+                    gap = b"," if is_document else b"\n"
             if file.tell() >= size:
-                return
+                break
+        file.write(b"]}\n" if is_document else b"\n")
 
 
 def _runs(
@@ -173,7 +198,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, required=True, help="the folder with streams/")
     parser.add_argument("--megabytes", type=int, default=1000, help="the size of each export")
-    parser.add_argument("--calls", type=int, default=1_000_000, help="the calls in the trace")
+    parser.add_argument(
+        "--calls", type=int, default=1_000_000, help="the calls in the trace and the transcript"
+    )
     parser.add_argument("--exports", nargs="*", choices=RUNS + SPANS, default=RUNS + SPANS)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--keep", type=Path, help="keep the logs in this folder, and reuse them")
@@ -192,19 +219,24 @@ def main() -> None:
             if not (path := folder / f"{kind}-{options.megabytes}.jsonl").exists():
                 write = partial(write_runs, workload) if kind in RUNS else write_spans
                 write(path, options.megabytes * 10**6, kind)
-            parsed, verified = (measure(each, path, options.repeats) for each in (PARSE, VERIFY))
             name = f"{options.megabytes:,} MB of {'runs' if kind in RUNS else 'spans'}, {kind}"
+            verified = measure(VERIFY, path, options.repeats)
+            if kind == "document":  # Parsing it at once would take many gigabytes.
+                show(f"{name}: verify", verified)
+                continue
+            parsed = measure(PARSE, path, options.repeats)
             show(f"{name}: parse", parsed)
             speed, cpu = parsed.seconds / verified.seconds, verified.cpu / parsed.cpu
             show(f"{name}: verify", verified, f"{speed:.2f}× the speed, {cpu:.1f}× the CPU")
-        smaller = None
-        for calls in filter(None, (options.calls // 10, options.calls)):
-            if not (path := folder / f"trace-{calls}.jsonl").exists():
-                write_trace(workload, path, calls)
-            cost = measure(VERIFY, path, options.repeats)
-            ratio = f"{cost.cpu / smaller.cpu:.1f}× the CPU" if smaller else ""
-            show(f"Trace of {calls:,} calls: verify", cost, ratio)
-            smaller = cost
+        for kind, write in (("trace", write_trace), ("transcript", write_transcript)):
+            smaller = None
+            for calls in filter(None, (options.calls // 10, options.calls)):
+                if not (path := folder / f"{kind}-{calls}.jsonl").exists():
+                    write(workload, path, calls)
+                cost = measure(VERIFY, path, options.repeats)
+                ratio = f"{cost.cpu / smaller.cpu:.1f}× the CPU" if smaller else ""
+                show(f"A {kind} of {calls:,} calls: verify", cost, ratio)
+                smaller = cost
 
 
 if __name__ == "__main__":

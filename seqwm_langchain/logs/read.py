@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from seqwm_langchain.core.errors import InputError
@@ -16,6 +17,8 @@ from seqwm_langchain.logs.sources.inputs import OnBytes, Sources
 from seqwm_langchain.logs.streams import assembly
 from seqwm_langchain.logs.streams.join import Joiner
 from seqwm_langchain.logs.workers import Workers
+
+_TURNS_A_BATCH = 50_000
 
 
 @dataclass
@@ -125,8 +128,10 @@ def scan(
         reports.append(report)
 
     # 2. Join spans and transcripts, which may span parts and files.
-    for bucket, packed in assembly.pack(joiner.turns()).items():
-        result.buckets[bucket].append(packed)
+    turns = joiner.turns()
+    while batch := assembly.pack(islice(turns, _TURNS_A_BATCH)):
+        for bucket, packed in batch.items():
+            result.buckets[bucket].append(packed)
     log.streams += joiner.streams
     log.warnings += joiner.warnings
 

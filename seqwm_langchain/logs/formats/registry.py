@@ -22,8 +22,8 @@ from seqwm_langchain.logs.formats.tracers import (
 FORMATS = (
     own_trace.TRACE,
     data_frames.FRAMES,
-    langsmith.RUNS,
     otel.EXPORT,
+    langsmith.RUNS,
     otel.LOGS,
     langfuse.OBSERVATIONS,
     mlflow.TRACES,

@@ -167,6 +167,11 @@ def _call(raw: Any) -> Call | str:
         own, name, arguments = raw.get("id"), raw.get("name"), raw.get("args")
         if name and type(name) is str and type(own) is str and type(arguments) is dict:
             return Call(own, name, arguments)
+    if type(raw) is dict and type(function := raw.get("function")) is dict:  # Or OpenAI's.
+        own, name, text = raw.get("id"), function.get("name"), function.get("arguments")
+        arguments = type(text) is str and parsed_json(text)
+        if name and type(name) is str and type(own) is str and type(arguments) is dict:
+            return Call(own, name, arguments)
     if isinstance(raw, str):
         if is_name(raw):
             return Call("", raw, ABSENT)

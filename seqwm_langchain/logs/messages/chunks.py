@@ -1,6 +1,5 @@
 """Putting messages together that were streamed or logged in pieces."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from seqwm_langchain.logs.messages.calls import written_calls
@@ -8,8 +7,11 @@ from seqwm_langchain.logs.messages.roles import Message, blocks_of, text_of
 from seqwm_langchain.logs.messages.values import Fields, fields_of, first_text, items_of
 
 
-def joined(messages: Iterable[Message]) -> list[Message]:
+def joined(messages: list[Message]) -> list[Message]:
     """`messages`, with the pieces that share a message's id made one, where the first stood."""
+    answers = [fields for role, fields in messages if role == "assistant"]
+    if not any(fields.get("id") or _is_chunk(fields) for fields in answers):
+        return messages
     groups: list[tuple[str, list[Fields]]] = []
     open_groups: dict[str, list[Fields]] = {}
     for role, fields in messages:

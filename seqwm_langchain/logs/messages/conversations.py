@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
+from sys import intern
 from typing import Any
 
 from seqwm_langchain.core.actions import Prompt, digest
@@ -178,10 +179,10 @@ def _reply(fields: Fields, stamp: object) -> Reply | None:
     if not found and not unread:
         return None
     ids = tuple([call.id for call in found])
-    calls = tuple([(name, action(name, arguments).digest) for _, name, arguments in found])
+    calls = tuple([(intern(name), action(name, given).digest) for _, name, given in found])
     key = hashlib.sha256(ascii((ids, calls, unread)).encode()).hexdigest()[:16]
     message_id = fields.get("id")
-    turn = stamped_turn(stamp, calls) if calls else None
+    turn = stamped_turn(stamp, calls) if stamp and calls else None
     # The marker saw the message whole, so beside its stamp nothing is missing.
     missing = () if turn else tuple(unread)
     return Reply(

@@ -7,7 +7,7 @@ from typing import Any
 
 from seqwm_langchain.logs.extract import Stray
 from seqwm_langchain.logs.messages import reprs
-from seqwm_langchain.logs.messages.calls import calls_of
+from seqwm_langchain.logs.messages.calls import calls_of, written_calls
 from seqwm_langchain.logs.messages.chunks import joined
 from seqwm_langchain.logs.messages.context import (
     ASKED,
@@ -27,6 +27,7 @@ from seqwm_langchain.logs.messages.values import (
     decoded,
     fields_of,
     first_text,
+    items_of,
 )
 from seqwm_langchain.logs.problems import MISSING_CALLS
 
@@ -37,7 +38,14 @@ _OPEN_TURNS = 16  # How many turns later a result may still come.
 _ANSWERS = frozenset(("output", "response", "completion", "answer", "assistant", "generation"))
 _NO_TURNS = re.compile("system|prompt|instruction|template|input|^tools$", re.I)
 _STRUCTURE = re.compile(r"['\"](role|from|type|attributes|spans)\\*['\"]|Message\(|content=")
+_PLAIN = frozenset(
+    ("role", "type", "from", "value", "content", "parts", "id", "name", "tool_calls",
+     "tool_call_id", "function_call", "refusal", "annotations", "audio", "reasoning_content",
+     "additional_kwargs", "response_metadata", "usage_metadata", "invalid_tool_calls", "artifact",
+     "status", "lc", "kwargs")
+)  # fmt: skip
 _TOOLS = re.compile("tool|traj|call|truth")
+_ARGUMENTS = ("args", "arguments", "parameters")
 _INTERRUPTS = ("__interrupt__", "interrupts")  # They repeat the calls that wait for approval.
 # In these events a call's arguments are yet to come.
 _OPENINGS = ("content_block_start", "response.output_item.added", "message_start", "message_update")
@@ -84,7 +92,7 @@ class Search:
             if len(strays := [each for each in group if isinstance(each, Stray)]) == len(group):
                 left += strays
                 continue
-            messages = list(_with_gaps(group))
+            messages = list(_with_gaps(_with_stand_ins(group) if strays else group))
             if context.asked and all(role != "user" for role, _ in messages):
                 messages.insert(0, ("user", {"content": context.asked}))
             self.conversations.append((messages, context._replace(thread=thread.rstrip("/"))))
@@ -154,6 +162,10 @@ class Search:
         items: list[Item] = []
         holders = 0
         for value in values:
+            if type(value) is dict and value.keys() <= _PLAIN and (message := unwrap(value)):
+                items.append((context.thread, message))  # Most are, and no format would claim one.
+                holders += 1
+                continue
             if (
                 type(value) is dict
                 and value.keys() & {"tool_calls", "toolCalls"}
@@ -218,40 +230,41 @@ def _starts_again(group: list[Any], message: Any) -> bool:
     )
 
 
-def _with_gaps(group: list[Message | Stray]) -> Iterator[Message]:
-    """The messages, with a stand-in for each stray and for each result that answers no call."""
+def _with_stand_ins(group: list[Message | Stray]) -> list[Message]:
+    """The messages, with a stand-in for each stray that is no copy of a call among them."""
     read = in_turns(each for each in group if not isinstance(each, Stray))
-    ids = {
-        call.id
-        for role, fields in read
-        if role == "assistant" and len(read) < len(group)
-        for call in calls_of(fields)[0]
-    }
+    ids = {call.id for role, fields in read if role == "assistant" for call in calls_of(fields)[0]}
     strays = {each.call_id: each for each in reversed(group) if isinstance(each, Stray)}
-    messages = [
+    return [
         stand_in(each.reason) if isinstance(each, Stray) else each
         for each in group
         if not isinstance(each, Stray)
         or not each.call_id
         or (each.call_id not in ids and strays[each.call_id] is each)
     ]
+
+
+def _with_gaps(messages: list[Any]) -> Iterator[Message]:
+    """Whole messages, with a stand-in for each result that answers no call."""
     earlier: list[Fields] = []
     has_started = is_answered = False
     for role, fields in in_turns(joined(messages)):
         if role == "tool" or (role == "user" and only_results(fields)):
-            is_run = not fields.keys().isdisjoint(("args", "arguments", "parameters"))
-            if (has_started or is_run) and not is_answered and not _answers(fields, earlier):
+            may_lack = has_started or not fields.keys().isdisjoint(_ARGUMENTS)
+            if may_lack and not is_answered and not _answers(fields, earlier):
                 yield stand_in(MISSING_CALLS)
             is_answered = True
         elif role in ("assistant", "user"):
             has_started, is_answered = True, False
-            earlier += [fields] * (role == "assistant")
+            if role == "assistant":
+                earlier.append(fields)
         yield role, fields
 
 
 def _answers(result: Fields, earlier: list[Fields]) -> bool:
     """Whether the model's last message holds a call, or an earlier one holds the result's id."""
-    if earlier and (earlier[-1].get("invalid_tool_calls") or any(calls_of(earlier[-1]))):
+    last = earlier[-1] if earlier else {}
+    if items_of(last.get("tool_calls")) or last.get("invalid_tool_calls") or written_calls(last):
         return True
     ids = {first_text(each, ID_FIELDS[:-1]) for each in (result, *blocks_of(result))} - {""}
     recent = reversed(earlier[-_OPEN_TURNS:])

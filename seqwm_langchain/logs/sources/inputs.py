@@ -20,6 +20,7 @@ from seqwm_langchain.logs.workers import Workers
 
 OnBytes = Callable[[int, int | None], object]
 _ITEMS_A_REPORT = 100
+_BUFFER = 1 << 18  # A line of spans has megabytes.
 _LIKE_A_PATH = re.compile(r"^-$|[/\\*?]|\.(jsonl?|ndjson|[ct]sv|txt|log|gz|parquet)$", re.I)
 
 
@@ -101,7 +102,8 @@ class Sources:
 
     def _split(self, source: Path | IO[Any], report: InputReport) -> Iterator[Part]:
         path = str(source.resolve()) if isinstance(source, Path) and source.is_file() else None
-        with source.open("rb") if isinstance(source, Path) else nullcontext(source) as file:
+        opened = source.open("rb", _BUFFER) if isinstance(source, Path) else nullcontext(source)
+        with opened as file:
             splitter = Splitter(
                 file, report.input.name, path, self.workers.local,
                 self.skip_damaged, self.hashes, self._advance,

@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 from msgspec import Raw
+from msgspec.structs import astuple
 
 from seqwm_langchain.logs.messages.values import Fields, decoded, fields_of, items_of, nested
 
@@ -28,7 +29,7 @@ class Attributes:
     def __init__(self, written: Any) -> None:
         self.raw: Fields = {}
         if type(written) is list and written and type(written[0]) is Pair:
-            self.raw = {pair.key: pair.value for pair in written}
+            self.raw = dict(map(astuple, written))
         elif isinstance(written := decoded(written), dict):
             for key, value in written.items():
                 self._add(str(key), value, 1 if key in _NAMESPACES else _DEEPEST_NAME)

@@ -101,8 +101,14 @@ class Joiner:
                 yield turn
         for index, transcript in enumerate(self._all.transcripts):
             transcript.place = transcript.place._replace(time=f"~~{index:012}")
-        for transcript in _starts_first(self._all.transcripts):
-            yield from tree.grow(transcript)
+        requests = Counter(each.request for each in self._used)
+        threads = Counter(each.place.thread for each in self._used)
+        for each in _starts_first(self._all.transcripts):
+            # Only its request or its thread, or a log's lack of a start, ties it to another.
+            is_apart = requests[each.request] == 1 and not (runs or steps or requests[None])
+            is_apart &= not each.place.thread or threads[each.place.thread] == 1
+            is_plain = not each.prompts and not any(r.stamp or r.unread for r in each.history)
+            yield from tree.alone(each) if is_apart and is_plain else tree.grow(each)
         self.unread += tree.unread
         if weakened:
             self.warnings.append(

@@ -100,6 +100,17 @@ class TurnTree:
                 path, node
             )
 
+    def alone(self, sighting: Sighting) -> Iterator[PlacedTurn]:
+        """`grow`, in far less time and memory, for a whole conversation that meets no other."""
+        stream, time = self._new_stream(sighting.place), sighting.place.time
+        position, parent, request, offered = 0, None, sighting.request, sighting.offered
+        for reply in sighting.history:
+            turn = str(position)
+            yield PlacedTurn(
+                position, time, turn, False, stream, parent, request, reply.calls, offered
+            )
+            position, parent = position + len(reply.calls), turn
+
     def _resume(self, sighting: Sighting, is_model: bool) -> tuple[int, _Tip | None]:
         """Most sightings go on from where their agent stopped: after how many of their replies."""
         agent, history = sighting.place.agent, sighting.history

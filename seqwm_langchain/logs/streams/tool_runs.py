@@ -21,7 +21,7 @@ def distinct(runs: Iterable[ToolRun]) -> list[ToolRun]:
         elif names.get(place.parent) != run.action.name:
             by_call: object = run.call_id and (place.trace, run.call_id, run.action)
             twin = once.get(by_call)
-            is_later = twin and "" < twin.place.end < place.time
+            is_later = twin and "" < twin.place.end < place.end
             if is_later and not is_random(run.call_id, run.action.name):
                 by_call = None  # Such an id comes again for another call.
             once.setdefault(by_call or place.run or index, run)

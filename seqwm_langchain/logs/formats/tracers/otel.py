@@ -235,6 +235,8 @@ def _read_log_record(record: Fields, collector: Collector, context: Context) -> 
 
 
 def _skim(line: bytes) -> Fields | None:
+    if b'"resourceSpans"' not in line[:64]:
+        return None
     export: Any = _decode(line)
     return export if export["resourceSpans"] else None
 
