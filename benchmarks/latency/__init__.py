@@ -1,1 +1,1 @@
-"""What marking costs, beside the unmarked agent and two other ways to get probabilities."""
+"""What marking costs, beside the unmarked agent."""

@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import logging
 from contextlib import nullcontext
 from functools import partial
 from itertools import islice
@@ -16,11 +17,12 @@ from seqwm_langchain.backbones.loading import load_model
 _KEY = Key("e6a3f0c41b7d58920cfe47a1d3b6985f2c70e8194adb35f6087c1e92b4d6a35f")
 _NAMES, _DEFAULT = Method(1), Method(VLLMBackbone().samples)
 _SWEEP = [Method(samples) for samples in (1, 2, 4, 8)]
+_VARIANTS = [_DEFAULT._replace(streamed=True), _DEFAULT._replace(fallback=True)]
 _ROWS = {
     "12 tools": (tasks.office(12), [_NAMES]),
     "100 tools": (tasks.office(100), [_NAMES]),
     "strict": (tasks.weather(strict=True, tool_choice="required"), [_NAMES]),
-    "free text": (tasks.office(12, "query"), [*_SWEEP, _DEFAULT._replace(streamed=True)]),
+    "free text": (tasks.office(12, "query"), [*_SWEEP, *_VARIANTS]),
     "search": (tasks.search(), [_DEFAULT]),
 }
 _COLUMNS = (
@@ -37,9 +39,10 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="the data folder, for the `support` workload")
     parser.add_argument("--agents", nargs="+", choices=_ROWS, default=list(_ROWS))
     parser.add_argument("--conversations", type=int, nargs="+", default=[1, 8])
-    parser.add_argument("--steps", type=int, nargs="+", default=[14, 32], help="for each of those")
+    parser.add_argument("--steps", type=int, nargs="+", default=[16, 32], help="for each of those")
     parser.add_argument("--only", choices=["served", "simulated"])
     options = parser.parse_args()
+    logging.disable(logging.WARNING)  # The tables tell what the mark's warnings would.
     sizes = list(zip(options.conversations, options.steps, strict=False))
     if len(sizes) < len(options.conversations) or not all(0 < a <= b for a, b in sizes):
         parser.error("Give --steps a number for each of --conversations, and no smaller than it.")
@@ -92,7 +95,8 @@ def _cells(agent: Agent, unmarked: Agent) -> str:
     cells += [f"{own['requests']:.2f}", f"{own['tokens']:.0f}"]
     if agent is unmarked:
         return " | ".join(cells + [""] * 6)
-    cells += [f"{own['swaps']:.0%}", f"{own['unmarked']:.0%}", f"{own['nats']:.2f}"]
+    left = ", ".join(f"{count} {reason}" for reason, count in agent.unmarked().items())
+    cells += [f"{own['swaps']:.0%}", left or "0", f"{own['nats']:.2f}"]
     added = [own[cost] - plain[cost] for cost in ("seconds", "tokens")]
     cells += [f"{own['nats'] / each:.2g}" if each > 0 else "" for each in added]
     return " | ".join([*cells, f"{agent.p_value():.1g}"])

@@ -38,15 +38,19 @@ class Request(NamedTuple):
 
 
 class Method(NamedTuple):
-    """A way to answer. With no `samples` it is the unmarked agent."""
+    """A way to answer. With no `samples` it is the unmarked agent.
+
+    Attributes:
+        fallback: Whether to bring on the fallback, unseeded so that its drafts share one request.
+    """
 
     samples: int | None = None
     streamed: bool = False
+    fallback: bool = False
 
     def __str__(self) -> str:
-        return (f"samples={self.samples}" if self.samples else "unmarked") + (
-            ", streamed" * self.streamed
-        )
+        name = f"samples={self.samples}" if self.samples else "unmarked"
+        return name + ", streamed" * self.streamed + ", fallback" * self.fallback
 
 
 class Agent:
@@ -58,7 +62,7 @@ class Agent:
 
     def __init__(self, base_url: str, name: str, task: Task, key: Key, method: Method) -> None:
         self.totals: Counter[str] = Counter()
-        self._base_url, self._key = base_url, key
+        self._base_url, self._key, self._method = base_url, key, method
         self._folder = TemporaryDirectory()
         self._trace = Path(self._folder.name, "trace.jsonl")
         self._skipped = 0
@@ -72,7 +76,7 @@ class Agent:
             temperature=_TEMPERATURE,
             max_tokens=48,
             streaming=method.streamed,
-            extra_body={"cache_salt": secrets.token_hex(8)},
+            extra_body={"cache_salt": secrets.token_hex(8), "unheard_of": method.fallback or None},
             http_async_client=openai.DefaultAsyncHttpxClient(
                 event_hooks={"request": [self._count]}
             ),
@@ -80,9 +84,8 @@ class Agent:
         self._model = self.mark.wrap(model) if method.samples else model
 
     async def answer(self, request: Request) -> AIMessage:
-        return await self._model.ainvoke(
-            [("system", request.system), request.text], seed=request.seed
-        )
+        seed = None if self._method.fallback else request.seed
+        return await self._model.ainvoke([("system", request.system), request.text], seed=seed)
 
     async def warm_up(self, task: Task) -> None:
         """Fill the prefix cache, and the backbone's own."""
@@ -101,7 +104,9 @@ class Agent:
         start = time.perf_counter()
 
         async def timed(request: Request) -> None:
-            messages = [HumanMessage(request.text), await self.answer(request)]
+            messages: list[Any] = [HumanMessage(request.text)]
+            with suppress(ValueError):  # An unseeded answer may be one that ChatOpenAI fails on.
+                messages.append(await self.answer(request))
             self.totals.update(steps=1, seconds=time.perf_counter() - start)
             self._transcripts.append({"messages": convert_to_openai_messages(messages)})
 
@@ -112,10 +117,15 @@ class Agent:
     def figures(self) -> dict[str, float]:
         """The means for one call. Its evidence is ln(1 / the winner's share) in each draw."""
         lines = self._lines()[self._skipped :]
-        totals = self.totals + Counter(unmarked=sum(bool(line["unmarked"]) for line in lines))
+        totals = self.totals.copy()
         for draw in (each for line in lines for each in (line.get("draws") or {}).values() if each):
             totals["nats"] += math.log(sum(draw.values()) / next(iter(draw.values())))
         return Counter({name: total / totals["steps"] for name, total in totals.items()})
+
+    def unmarked(self) -> Counter[str]:
+        """The steps that were left unmarked, by reason."""
+        lines = self._lines()[self._skipped :]
+        return Counter(line["unmarked"] for line in lines if line["unmarked"])
 
     def p_value(self) -> float:
         """That of all its calls so far, from bare transcripts."""
