@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -171,7 +172,7 @@ class _Trial:
     def calls_needed(self) -> _Finding:
         if not self._needed:
             return "warning", "No estimate: the model was sure of both names and arguments."
-        ways = [f"{count} with such doubt in {kind}" for kind, count in self._needed.items()]
+        ways = [f"{count:,} with such doubt in {kind}" for kind, count in self._needed.items()]
         return "ok", (
             f"About {', or '.join(ways)}, to detect 9 in 10 bare transcripts at α={_ALPHA}. "
             "This is an estimate: a trace needs fewer, and a surer agent more."
@@ -180,7 +181,9 @@ class _Trial:
     def marking(self) -> _Finding:
         marked = [reply for reply in self._replies if reply.choice and not reply.choice.unmarked]
         if not marked:
-            return "failed", "No step was marked. Pass Watermark(key, backbone=SampledBackbone())."
+            reasons = Counter(r.choice.unmarked if r.choice else "no_call" for r in self._replies)
+            listed = ", ".join(f"{count} for {reason}" for reason, count in reasons.most_common())
+            return "failed", f"No step was marked: {listed}. Try another --temperature or --model."
         if fallback := next((reply.fallback for reply in marked if reply.fallback), None):
             return "warning", f"The fallback took over ({fallback.reason}). {fallback}"
         if not any(reply.swapped for reply in marked):
@@ -223,7 +226,7 @@ def calls_to_detect(draws: Sequence[Sequence[float]]) -> int:
 
     shares = [share for weights in draws for share in _shares(weights)]
     gain = sum(share * (harmonic(1 / share) - harmonic(1)) for share in shares) / len(draws)
-    return math.ceil((_GAP / gain) ** 2)
+    return int(float(f"{math.ceil((_GAP / gain) ** 2):.2g}"))
 
 
 def _weights(replies: list[Reply], draw: str) -> list[list[float]]:

@@ -49,7 +49,8 @@ def other_tool(server, path, body):
 
 
 def xml(name, arguments):
-    return f"<tool_call>\n<function={name}>\n<parameter=query>\nOslo\n</parameter>\n</function>"
+    parameter = f"<parameter=query>\n{arguments['query']}\n</parameter>"
+    return f"<tool_call>\n<function={name}>\n{parameter}\n</function>"
 
 
 FAULTS = {

@@ -116,6 +116,25 @@ def test_arguments_that_cannot_be_continued_come_from_whole_drafts(mark, options
     assert not any(resuming(*request) or scoring(*request) for request in server.requests)
 
 
+@pytest.mark.parametrize("options", [{"write": xml}, {"grammar": True}], ids=["xml", "grammar"])
+@pytest.mark.parametrize("streaming", [False, True])
+def test_whole_drafts_are_spared_for_as_long_as_arguments_are_sure(mark, options, streaming):
+    with SimulatedVLLM(P, **options) as server:
+        run(mark, server, count=8, streaming=streaming)
+        swapped = mark.stats.swapped
+        run(mark, server, count=8, streaming=streaming)
+        assert mark.stats.swapped > swapped
+        server.probabilities = {"search": 1.0}
+        server.requests.clear()
+        run(mark, server, count=2, streaming=streaming)
+        assert [(path, body.get("n")) for path, body in server.requests] == [(CHAT, None)] * 2
+        assert (mark.stats.marked, mark.stats.fallbacks.total()) == (18, 8)
+
+        server.arguments = [({"query": f"Oslo {number}"}, 1.0) for number in range(20)]
+        run(mark, server, count=4, streaming=streaming)
+    assert (mark.stats.marked, mark.stats.fallbacks.total()) == (22, 11)
+
+
 def test_a_banned_tool_is_never_called(mark):
     with SimulatedVLLM(P) as server:
         answers = run(mark, server, count=30, extra_body={"bad_words": ["delete"]})

@@ -125,6 +125,13 @@ def test_the_first_failure_says_what_to_change(doctor, changes, arguments, check
     assert checks[check].startswith("failed") and advice in checks[check]
 
 
+def test_a_model_that_invents_its_tools_is_told_why_nothing_was_marked(doctor):
+    with serving({"invented": 1.0}) as server:
+        status, checks = doctor("--base-url", server.url)
+    assert status == 1
+    assert "16 for unknown_tool" in checks["Marking"]
+
+
 def test_a_server_that_is_down_is_named(doctor):
     with serving() as server:
         pass

@@ -4,6 +4,7 @@ import json
 import math
 import subprocess
 import sys
+from itertools import islice
 
 import pytest
 from langchain.agents import create_agent
@@ -138,14 +139,20 @@ def test_probabilities_match_transformers(chat, tools, temperature):
 
 
 async def test_one_search_tool_is_detected_from_bare_transcripts(chat, key):
+    """At the server's own temperature, where the model now and then fails to write a call."""
     task = tasks.search()
-    model = Watermark(key).wrap(chat(temperature=0.7, seed=0)).bind_tools(task.tools)
-    requests = [HumanMessage(text) for text in task.requests[:48]]
-    answers = await model.abatch([[each] for each in requests], {"max_concurrency": 16})
-    pairs = zip(requests, answers, strict=True)
-    result = verify([{"messages": convert_to_openai_messages(pair)} for pair in pairs], key)
+    model = Watermark(key).wrap(chat(seed=0)).bind_tools(task.tools)
+    requests, transcripts = iter(task.requests), []
+    while batch := [[HumanMessage(text)] for text in islice(requests, 48 - len(transcripts))]:
+        answers = await model.abatch(batch, {"max_concurrency": 16}, return_exceptions=True)
+        transcripts += [
+            {"messages": convert_to_openai_messages([*request, answer])}
+            for request, answer in zip(batch, answers, strict=True)
+            if getattr(answer, "tool_calls", None)
+        ]
+    result = verify(transcripts, key)
     print(result.calls, result.p_value)
-    assert result.p_value < 0.01
+    assert result.calls == 48 and result.p_value < 0.01
 
 
 async def test_names_alone_are_marked_under_a_grammar(chat, key):
@@ -192,8 +199,7 @@ def test_defaults_that_the_server_does_not_tell_show_in_its_samples(chat, hidden
 
 def test_the_doctor_finds_the_server_ready(url, key, tmp_path):
     key.save(tmp_path / "key")
-    checks = seqwm("doctor", "--base-url", url, "--key-file", tmp_path / "key", "--temperature", 0)[
-        "checks"
-    ]
+    options = "--base-url", url, "--key-file", tmp_path / "key", "--temperature", 0.5
+    checks = seqwm("doctor", *options)["checks"]
     print(checks)
     assert [check["name"] for check in checks][-3:] == ["Arguments", "Calls needed", "Marking"]

@@ -21,6 +21,9 @@ from seqwm_langchain.calls.reply import Reply, first_tool
 from seqwm_langchain.core.decision import Choice, Decision
 from seqwm_langchain.core.errors import MarkingError
 
+# After so many calls with sure arguments, whole drafts are not sampled for the arguments' sake.
+_SURE_RUN = 8
+
 
 class Route:
     """One step. It falls back on `sampled`, and without one leaves the step unmarked."""
@@ -37,6 +40,8 @@ class Route:
         self._call, self._decision, self._sampled = request.call, decision, sampled
         keyed = self._call.temperature != 0 and any(map(decision.keys_calls_of, self._call.allowed))
         self._rivals = sampled.samples - 1 if sampled and keyed else 0
+        # Only earlier steps have a say in this, so it favours no draft.
+        self._expects_doubt = decision.forced or known.sure_calls < _SURE_RUN
 
     def run(self) -> Plan[Reply]:
         """Answer the call."""
@@ -81,14 +86,20 @@ class Route:
             if obstacle.reason in ("unknown_format", "bad_logprobs"):
                 self._remember(obstacle)
             return (yield from self._fall_back(obstacle, step.draft))
-        return (yield from step.run(decision, name, span, self._rivals * step.samples_arguments))
+        rivals = self._rivals * step.samples_arguments
+        reply = yield from step.run(decision, name, span, rivals)
+        if rivals and not step.goes_on_freely:
+            known.note_arguments(in_doubt=(yield from step.first_doubt()) is not None)
+        return reply
 
     def _check_arguments(self) -> None:
         """Raise why the model cannot go on from inside its arguments, if the call draw needs it."""
         family = self._known.family
-        if self._rivals and (self._request.asks_for_grammar or self._known.adds_grammar):
+        if not self._rivals or not self._expects_doubt:
+            return
+        if self._request.asks_for_grammar or self._known.adds_grammar:
             raise MarkingError("The server holds this model's calls to a grammar.", "grammar")
-        if self._rivals and family and family.bridge is None:
+        if family and family.bridge is None:
             message = f"Only the server can read the arguments of the {family.name} format."
             raise MarkingError(message, "argument_format")
 
@@ -124,6 +135,8 @@ class Route:
             reply = yield from sampled.steer(call, self._decision)
         if reply.choice and reply.choice.unmarked == "long_call":
             known.writes_long_calls = True
+        if reply.choice and reply.choice.draws and (calls := reply.choice.draws.call):
+            known.note_arguments(in_doubt=len(calls) > 1)
         if reply.choice and not reply.choice.unmarked:
             reply.fallback = MarkingError(
                 f"{cause} Such steps are marked from {sampled.samples} sampled drafts, at about "

@@ -89,7 +89,7 @@ class ExactStep:
                 fault = as_fault(error, "Scoring", "scoring_failed")
                 return replace((yield from self.draft.keep()), fault=fault)
         rivals *= decision.keys_calls_of(choice.name)
-        fork = (yield from self._first_doubt()) if rivals else None
+        fork = (yield from self.first_doubt()) if rivals and self.goes_on_freely else None
 
         if choice.name != name:
             # The draft is the best hint of whether rivals would pay, and biases nothing here.
@@ -104,7 +104,7 @@ class ExactStep:
             )
         return reply
 
-    def _first_doubt(self) -> Plan[int | None]:
+    def first_doubt(self) -> Plan[int | None]:
         """The token at which the first call's arguments stop being near certain, if they do."""
         tap, start, chance = self.tap, self._span.closing + 1, 1.0
         for index in range(start, start + LONGEST_RIVAL):
@@ -161,7 +161,7 @@ class ExactStep:
 
     def _other_tool(self, decision: Decision, choice: Choice, name: str, count: int) -> Plan[Reply]:
         try:
-            if self._goes_on_freely:
+            if self.goes_on_freely:
                 turns = yield from self._writer.rewrite(choice.name, count)
             else:
                 turns = [(yield from self._writer.one_call(choice.name))]
@@ -169,7 +169,7 @@ class ExactStep:
             fault = as_fault(error, "Writing the winner's call", "rewrite_failed")
             return replace((yield from self.draft.keep()), fault=fault)
         own = message_of((yield from self.draft.finish()))
-        if not self._goes_on_freely and turns[0].calls:
+        if not self.goes_on_freely and turns[0].calls:
             turns = [turns[0].before(own.tool_calls)]
         flaw = self._flaw(name)
         if flaw or 1 not in entrants([own, turns[0].message], decision):
@@ -188,14 +188,14 @@ class ExactStep:
         own = message_of(self.draft.result)
         if self.draft.cut_short or not first_tool(own):
             return "cut_short" if self.draft.cut_short else "invalid_call"
-        if not self._goes_on_freely:
+        if not self.goes_on_freely:
             return None
         parsed = [(call["name"], call["args"]) for call in own.tool_calls]
         read = read_calls(self._span.family, name, self._text(len(self.tap.ids)))
         return None if read[: len(parsed)] == parsed else "odd_spelling"
 
     @property
-    def _goes_on_freely(self) -> bool:
+    def goes_on_freely(self) -> bool:
         """Whether the model can write the rest of a turn without the server's grammar or parser."""
         return bool(self._span.family.bridge) and not self.tap.under_grammar(self._span)
 

@@ -155,7 +155,8 @@ class Writer:
             length = len(written) + len(ids)
             return Written(calls, length, len(ids) <= LONGEST_RIVAL, arguments, paused)
 
-        return [*map(turn, (yield from self._server.complete(body, timeout=self._timeout)))]
+        choices = yield from self._server.complete(body, timeout=self._timeout)
+        return [turn(choice) for choice in choices]
 
     def _read(self, name: str, text: str) -> list[ToolCall]:
         calls = read_calls(self._span.family, name, text)

@@ -54,6 +54,8 @@ class Knowledge:
         family: How the model writes a call.
         adds_grammar: Whether it holds the model to a grammar unasked.
         writes_long_calls: Whether a call has been too long to sample again, such as a whole file.
+        sure_calls: For how many calls in a row, of those that only whole drafts could vary, the
+            arguments were not in doubt.
     """
 
     link: Link = field(default_factory=Link)
@@ -62,6 +64,7 @@ class Knowledge:
     family: Family | None = None
     adds_grammar: bool = False
     writes_long_calls: bool = False
+    sure_calls: int = 0
     _defaults: Defaults | None = None
     _watermarks: bool | None = None
     _busy_until: float = 0.0
@@ -71,6 +74,10 @@ class Knowledge:
     def expired(self) -> bool:
         """Whether it is time to ask again."""
         return time.monotonic() > self._born + _LIFETIME
+
+    def note_arguments(self, *, in_doubt: bool) -> None:
+        """Count one more such call."""
+        self.sure_calls = 0 if in_doubt else self.sure_calls + 1
 
     def identify(self, server: Server) -> Plan[None]:
         """See whether the server calls itself vLLM. A gateway does not, so silence is no answer."""
