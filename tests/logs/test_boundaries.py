@@ -151,6 +151,12 @@ def test_two_conversations_stay_apart(form):
     assert names(lines(TWO[form])) == [["a", "b"], ["z"]]
 
 
+@pytest.mark.parametrize(("indent", "end"), [(2, "\n"), (None, "\r")])
+def test_streamed_tuples_need_not_have_a_line_each(indent, end):
+    text = "".join(json.dumps([path, update(m)], indent=indent) + end for path, m in STREAMED)
+    assert names(io.StringIO(text)) == [["a", "b"], ["z"]]
+
+
 def test_a_servers_events_are_read():
     events = (f"event: {e['event']}\ndata: {json.dumps(e['data'])}\n\n" for e in TWO["event"])
     text = ": heartbeat\n\n" + "".join(events) + "data: [DONE]\n"
@@ -225,6 +231,10 @@ def test_a_table_may_hold_a_message_or_a_sample_in_each_row():
         for name in "ab"
     ]
     assert names(table(samples)) == [["a"], ["b"]]
+
+
+def test_a_title_may_have_as_many_cells_as_the_header():
+    assert names(io.StringIO("Export,2026,by Ann\nepisode,tool,args\n1,a,{}\n")) == [["a"]]
 
 
 def test_a_table_of_events_gives_each_call_once():

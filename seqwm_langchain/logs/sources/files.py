@@ -91,6 +91,9 @@ class Splitter:
             head, blocks = _peek(block.encode() for block in text)
         start = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
         head, blocks = _peek(chain([next(blocks)[start:]], blocks))
+        if b"\r" in head.rstrip() and b"\n" not in head and json_lines.is_json(head):
+            self.path = None
+            head, blocks = _peek(block.replace(b"\r", b"\n") for block in blocks)
         if not json_lines.is_json(head):
             yield from _batches(Table(blocks))
         elif json_lines.is_json_lines(head):

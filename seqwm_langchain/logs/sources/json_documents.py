@@ -6,6 +6,7 @@ import re
 from collections.abc import Generator, Iterator
 from typing import Any
 
+from seqwm_langchain.logs.messages.context import STREAM_MODES, Context
 from seqwm_langchain.logs.problems import (
     LARGEST_RECORD,
     MARKDOWN,
@@ -54,10 +55,10 @@ class Documents:
         self._at = 0
 
     def records(self) -> Records:
-        """Each outermost value. An outermost array always comes one item at a time."""
+        """Each outermost value. An outermost list of records comes one item at a time."""
         try:
             while mark := self._peek():
-                if mark == "[":
+                if mark == "[" and not self._is_streamed_tuple():
                     yield from self._items()
                 else:
                     yield from self._record(listed=False)
@@ -66,6 +67,14 @@ class Documents:
             yield self.line, Damage(line + error.object.count(b"\n", 0, error.start), NOT_UTF8)
         except OverflowError:
             yield self.line, Damage(self.line, TOO_LARGE)
+
+    def _is_streamed_tuple(self) -> bool:
+        """Whether the next array is one chunk of a graph, with its mode, namespace or metadata."""
+        try:
+            items, _ = decode(self._text, self._at)
+        except (ValueError, RecursionError):
+            return False
+        return (len(items) == 2 and items[0] in STREAM_MODES) or bool(Context().streamed(items))
 
     def _items(self) -> Records:
         self._move(self._at + 1)

@@ -185,7 +185,8 @@ def _find_header(lines: list[str]) -> tuple[int, str] | None:
         ):
             return index, delimiter
         below = lines[index + 1 : index + 3]
-        if len(named) > 2 and all(len(_cells(each, delimiter)) == len(named) for each in below):
+        is_header = len(named) > 2 and all(map(is_name, _cells(line.strip(), delimiter)))
+        if is_header and all(len(_cells(each, delimiter)) == len(named) for each in below):
             return None  # It is another table's header, and a row of that may say `tool`.
     return None
 

@@ -26,7 +26,7 @@ _BATCHED = ("generation-create", "generation-update", "span-create", "span-updat
 
 def _is_observation(record: Fields) -> bool:
     kind = record.get("type")
-    is_known = isinstance(kind, str) and (kind in _TYPES or kind.rpartition(".")[2] in _TYPES)
+    is_known = isinstance(kind, str) and kind.rpartition(".")[2].strip() in _TYPES
     return (
         is_known
         and not record.keys().isdisjoint((*_TRACES[::2], *_PARENTS, *_STARTS))
@@ -79,7 +79,7 @@ def _read_observation(record: Fields, collector: Collector, context: Context) ->
         name: record.get(name)
         for name in ("id", "name", "input", "output", "level", *THREAD_FIELDS)
     } | {
-        "type": str(record.get("type")).rpartition(".")[2],
+        "type": str(record.get("type")).rpartition(".")[2].strip(),
         "trace_id": first(record, _TRACES),
         "parent_id": first(record, _PARENTS),
         "start_time": first(record, _STARTS),

@@ -95,7 +95,7 @@ def _read(run: Fields, collector: Collector, context: Context) -> None:
             _read(child | {"trace_id": trace, "parent_run_id": own}, collector, context)
         return
     written = get("run_type") or ("tool" if get("type") == "tool" else "")
-    kind = _KINDS.get(str(getattr(written, "value", written)).lower(), Kind.STEP)
+    kind = _KINDS.get(str(getattr(written, "value", written)).strip().lower(), Kind.STEP)
     parent = str(get("parent_run_id") or (in_order(get("parent_run_ids")) or [""])[-1])
     span = partial(_span, run, kind, parent)
     collector.spans.offer(kind, str(get("trace_id") or ""), not parent, span, [get("outputs")])
