@@ -186,9 +186,11 @@ class _Trial:
             return "failed", f"No step was marked: {listed}. Try another --temperature or --model."
         if fallback := next((reply.fallback for reply in marked if reply.fallback), None):
             return "warning", f"The fallback took over ({fallback.reason}). {fallback}"
-        if not any(reply.swapped for reply in marked):
-            return "warning", f"No swap came up in {len(marked)} steps, so none was tried."
-        return "ok", "The key chose a tool, and the model wrote the call to it."
+        if any(reply.swapped for reply in marked):
+            return "ok", "The key chose a tool, and the model wrote the call to it."
+        if any(len(weights) > 1 for weights in _weights(marked, "call")):
+            return "ok", "The key chose among the model's calls. No change of tool came up."
+        return "warning", f"The key had nothing to change in {len(marked)} steps."
 
     def _doubt(self, kind: str, draws: list[list[float]], place: str, advice: str) -> _Finding:
         bits = sum(map(_entropy, draws)) / max(len(draws), 1)

@@ -82,6 +82,12 @@ def test_the_calls_that_it_asks_for_suffice_and_a_quarter_of_them_do_not(draw, w
     assert sum(detected(seed, calls // 4) for seed in range(20)) <= 12
 
 
+def test_doubt_in_arguments_alone_is_enough(doctor):
+    with serving({"search": 1.0}) as server:
+        _, checks = doctor("--base-url", server.url)
+    assert checks["Marking"].startswith("ok")
+
+
 def test_a_sure_model_shows_no_doubt_in_the_fallback(doctor):
     with serving({"search": 1.0}, processed=True) as server:
         _, checks = doctor("--base-url", server.url)
