@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from seqwm_langchain.logs.extract import Notes
 from seqwm_langchain.logs.problems import Damage
 
-Skim = Callable[[bytes], Any]
+Skim = Callable[[memoryview], Any]
 """Parses just the needed parts of a line of one format. It gives `None` or raises for others."""
 
 END_OF_LIST: Any = type("EndOfList", (), {})

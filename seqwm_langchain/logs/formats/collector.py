@@ -79,7 +79,7 @@ class Format(NamedTuple):
     name: str
     recognises: Callable[[Fields], object]
     read: Callable[[Fields, Collector, Context], Any]
-    skim: Callable[[bytes], Fields | None] | None = None
+    skim: Callable[[memoryview], Fields | None] | None = None
 
 
 def _grew(before: tuple[list[Message], Sighting], after: tuple[list[Message], Sighting]) -> bool:

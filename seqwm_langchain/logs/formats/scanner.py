@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from seqwm_langchain.core.actions import Action, Stream, Turn
 from seqwm_langchain.logs.extract import Extract, Notes, Stray
@@ -55,8 +55,9 @@ def scan(part: Part, prompts: bool) -> Extract:
             if type(record) is dict and TRACE.recognises(record):  # A trace has millions of lines.
                 TRACE.read(record, collector, _NOWHERE)
             elif type(record) is _Skimmed:
-                notes.kinds[record.format.name] += 1
-                record.format.read(record.fields, collector, _NOWHERE)
+                own, fields = record
+                notes.kinds[own.name] += 1
+                own.read(fields, collector, _NOWHERE)
             else:
                 scanner.add(record)
         except (DamagedError, RecursionError) as error:
@@ -81,13 +82,12 @@ def close_lists(loose: Iterable[tuple[str, Any] | None], prompts: bool) -> Extra
     return scanner.finish()
 
 
-class _Skimmed(NamedTuple):
-    format: Format
-    fields: Fields
+class _Skimmed(tuple[Format, Fields]):
+    __slots__ = ()
 
 
-def _skimmed(own: Format, skim: Skim, line: bytes) -> _Skimmed | None:
-    return _Skimmed(own, fields) if (fields := skim(line)) else None
+def _skimmed(own: Format, skim: Skim, line: memoryview) -> _Skimmed | None:
+    return _Skimmed((own, fields)) if (fields := skim(line)) else None
 
 
 class _Scanner:

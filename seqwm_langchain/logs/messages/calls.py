@@ -58,13 +58,18 @@ class Call(NamedTuple):
 
 def action(name: str, arguments: object) -> Action:
     """The action of a call whose arguments may be `ABSENT`."""
+    return Action(name, digest_of(arguments))
+
+
+def digest_of(arguments: object) -> str | None:
+    """The digest of a call's arguments, unless they are `ABSENT`."""
     if type(arguments) is dict and _PLAIN.issuperset(map(type, arguments.values())):
         # Most arguments are flat, and then a fast writer gives the same bytes as the canonical one.
         with suppress(TypeError):
             if "".join(arguments).isascii():
                 written = orjson.dumps(arguments, option=_CANONICAL)
-                return Action(name, hashlib.sha256(written).hexdigest()[:16])
-    return Action(name) if arguments is ABSENT else Action.of(name, arguments)
+                return hashlib.sha256(written).hexdigest()[:16]
+    return None if arguments is ABSENT else Action.of("", arguments).digest
 
 
 def calls_of(fields: Fields) -> tuple[list[Call], list[str]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from seqwm_langchain.core.actions import Prompt, digest
 from seqwm_langchain.logs.extract import Place, Reply, Sighting
-from seqwm_langchain.logs.messages.calls import action, calls_of, standalone_calls, written_calls
+from seqwm_langchain.logs.messages.calls import calls_of, digest_of, standalone_calls, written_calls
 from seqwm_langchain.logs.messages.prompts import to_openai, tool_definitions
 from seqwm_langchain.logs.messages.roles import (
     ROLES,
@@ -179,7 +179,7 @@ def _reply(fields: Fields, stamp: object) -> Reply | None:
     if not found and not unread:
         return None
     ids = tuple([call.id for call in found])
-    calls = tuple([(intern(name), action(name, given).digest) for _, name, given in found])
+    calls = tuple([(intern(name), digest_of(given)) for _, name, given in found])
     key = hashlib.sha256(ascii((ids, calls, unread)).encode()).hexdigest()[:16]
     message_id = fields.get("id")
     turn = stamped_turn(stamp, calls) if stamp and calls else None

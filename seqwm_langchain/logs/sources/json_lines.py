@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
-from io import BytesIO
 from typing import Any
 
 import orjson
@@ -47,15 +46,18 @@ def is_json_lines(head: bytes) -> bool:
 
 def records(data: bytes, notes: Notes, skims: Sequence[Skim]) -> Iterator[tuple[int, Any]]:
     """The records in whole lines."""
-    missed = dict.fromkeys(skims, 0)
-    number = 0
-    for number, line in enumerate(BytesIO(data), 1):
+    # A skim does not look at the encoding of what it passes over.
+    missed = dict.fromkeys(skims if _is_utf8(data) else (), 0)
+    view, number, start = memoryview(data), 0, 0
+    while start < len(data):
+        end = data.find(b"\n", start) + 1 or len(data)
+        line, number, start = view[start:end], number + 1, end
         try:
             record = (missed and _skimmed(line, missed)) or orjson.loads(line)
         except orjson.JSONDecodeError:
-            if not line.strip():
+            if not (odd := bytes(line).strip()):
                 continue
-            yield from _odd_line(line.strip(), number, notes)
+            yield from _odd_line(odd, number, notes)
         else:
             yield number, record
         notes.last_line = number
@@ -71,12 +73,18 @@ def records_at(
         return records(file.read(size), notes, skims)
 
 
-def _skimmed(line: bytes, missed: dict[Skim, int]) -> Any:
+def _is_utf8(data: bytes) -> bool:
+    try:
+        return data.isascii() or bool(data.decode())
+    except UnicodeDecodeError:
+        return False
+
+
+def _skimmed(line: memoryview, missed: dict[Skim, int]) -> Any:
     """A line as one of the formats parses it. One that keeps missing is tried no more."""
     for skim in tuple(missed):
         try:
-            # A skim does not look at the encoding of what it passes over.
-            if (record := skim(line)) and (line.isascii() or line.decode()):
+            if record := skim(line):
                 missed[skim] = 0
                 return record
         except (MsgspecError, ValueError, RecursionError):

@@ -1,7 +1,7 @@
 """LangSmith's runs, in any of the shapes that its SDK, CLI, API and exports give them."""
 
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypedDict
 
 import msgspec
@@ -68,7 +68,7 @@ _decode = msgspec.json.Decoder(_Skimmed).decode
 _decode_extra = msgspec.json.Decoder(_Extra).decode
 
 
-def _skim(line: bytes) -> Fields | None:
+def _skim(line: memoryview) -> Fields | None:
     run: Any = _decode(line)
     return run if run.get("run_type") and run.get("trace_id") else None
 
@@ -95,10 +95,15 @@ def _read(run: Fields, collector: Collector, context: Context) -> None:
             _read(child | {"trace_id": trace, "parent_run_id": own}, collector, context)
         return
     written = get("run_type") or ("tool" if get("type") == "tool" else "")
-    kind = _KINDS.get(str(getattr(written, "value", written)).strip().lower(), Kind.STEP)
+    kind = _kind(written if type(written) is str else str(getattr(written, "value", written)))
     parent = str(get("parent_run_id") or (in_order(get("parent_run_ids")) or [""])[-1])
     span = partial(_span, run, kind, parent)
     collector.spans.offer(kind, str(get("trace_id") or ""), not parent, span, [get("outputs")])
+
+
+@lru_cache(64)
+def _kind(run_type: str) -> Kind:
+    return _KINDS.get(run_type.strip().lower(), Kind.STEP)
 
 
 def _span(run: Fields, kind: Kind, parent: str) -> Span:

@@ -4,8 +4,9 @@ Other tracers' spans are read as these are, once their own fields are made attri
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import msgspec
 
@@ -91,7 +92,8 @@ def read_span(record: Fields, collector: Collector, context: Context) -> None:
         read_span({"trace_id": trace, "parent_id": own} | child, collector, context)
 
 
-class _Found(NamedTuple):
+@dataclass(slots=True)
+class _Found:
     record: Fields
     trace: str
     own: str
@@ -114,7 +116,8 @@ def _offer(found: _Found, written_events: Any, collector: Collector) -> None:
 
 
 def _span(found: _Found, kind: Kind, events: conventions.Events) -> Span:
-    record, trace, own, parent, attributes, _ = found
+    record, attributes = found.record, found.attributes
+    trace, own, parent = found.trace, found.own, found.parent
     metadata = _metadata(found)
     start, end = first(record, _STARTS), first(record, _ENDS)
     if not end and isinstance(start, int) and isinstance(record.get("duration"), int):
@@ -234,8 +237,8 @@ def _read_log_record(record: Fields, collector: Collector, context: Context) -> 
     events.append(record)
 
 
-def _skim(line: bytes) -> Fields | None:
-    if b'"resourceSpans"' not in line[:64]:
+def _skim(line: memoryview) -> Fields | None:
+    if b'"resourceSpans"' not in bytes(line[:64]):
         return None
     export: Any = _decode(line)
     return export if export["resourceSpans"] else None
