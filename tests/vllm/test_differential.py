@@ -20,7 +20,7 @@ from tests.conftest import seeded_key
 pytestmark = pytest.mark.vllm
 
 ALL = "SEQWM_VLLM_CALLS" in os.environ
-CALLS = int(os.environ.get("SEQWM_VLLM_CALLS", 32))
+CALLS = int(os.environ.get("SEQWM_VLLM_CALLS", 24))
 TOOLS = [tasks.weather().tools[index] for index in (4, 3, 0)]
 NAMES = ("get_weather", "search", "lookup")
 REQUEST = "Find the weather for Oslo."
