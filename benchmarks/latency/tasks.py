@@ -10,12 +10,6 @@ _NOUNS = (
     *("coupon", "review", "contract", "meeting", "report", "license", "device", "message"),
     *("project", "task", "customer", "supplier", "product", "budget", "claim", "policy", "quote"),
 )
-_WORDINGS = {
-    "get": ("Get", "Show", "Find"),
-    "cancel": ("Cancel", "Undo"),
-    "update": ("Update", "Change", "Correct"),
-    "create": ("Create", "Make"),
-}
 _CITIES = (
     *("Oslo", "Rome", "Lima", "Tokyo", "Cairo", "Berlin", "Madrid", "Sydney", "Dublin", "Seoul"),
     *("Lisbon", "Prague", "Warsaw", "London", "Moscow", "Miami", "Denver", "Toronto", "Chicago"),
@@ -44,10 +38,17 @@ class Task(NamedTuple):
 
 
 def office(count: int, parameter: str = "city") -> Task:
-    """Up to 100 tools, whose names share prefixes as real ones do. A `query` is free text."""
+    """Up to 100 tools, whose names share prefixes as real ones do. A `query` is free text.
+
+    Half of the requests name one tool, and half leave the choice between two.
+    """
     pairs = list(product(_NOUNS, _VERBS))[:count]
     tools = {f"{verb}_{noun}": f"{verb.title()} the {noun} for Paris." for noun, verb in pairs}
-    wordings = [f"{word} the {noun} for {{}}." for noun, verb in pairs for word in _WORDINGS[verb]]
+    wordings = [
+        f"{verb.title()} the {noun}{other} for {{}}."
+        for index, (noun, verb) in enumerate(pairs)
+        for other in ("", f" or the {pairs[index - len(_VERBS)][0]}")
+    ]
     return _task(tools, parameter, wordings)
 
 
