@@ -40,14 +40,14 @@ class Task(NamedTuple):
 def office(count: int, parameter: str = "city") -> Task:
     """Up to 100 tools, whose names share prefixes as real ones do. A `query` is free text.
 
-    Half of the requests name one tool, and half leave the choice between two.
+    The requests are for the first 12. Half name one tool, and half leave the choice between two.
     """
     pairs = list(product(_NOUNS, _VERBS))[:count]
     tools = {f"{verb}_{noun}": f"{verb.title()} the {noun} for Paris." for noun, verb in pairs}
     wordings = [
         f"{verb.title()} the {noun}{other} for {{}}."
-        for index, (noun, verb) in enumerate(pairs)
-        for other in ("", f" or the {pairs[index - len(_VERBS)][0]}")
+        for index, (noun, verb) in enumerate(pairs[:12])
+        for other in ("", f" or the {pairs[:12][index - len(_VERBS)][0]}")
     ]
     return _task(tools, parameter, wordings)
 
