@@ -138,7 +138,8 @@ class Writer:
         body = self._request.only(WRITING) | settings | {"max_tokens": room}
         body |= {"prompt": prompt, "skip_special_tokens": False, "return_token_ids": True}
         if pause is not None:
-            body["stop_token_ids"] = [*body.get("stop_token_ids", ()), self._tap.ids[pause]]
+            own = self._request.fields.get("stop_token_ids", ())
+            body["stop_token_ids"] = [*own, self._tap.ids[pause]]
         if (seed := self._request.fields.get("seed")) is not None:
             # Requests whose seeds are equal or adjacent would share their randomness.
             story = f"{seed} {number} {settings} {hash(tuple(prompt))}"
