@@ -212,6 +212,20 @@ def test_what_python_printed_is_refused_by_name():
         read(io.StringIO(repr({"messages": CHAT})))
 
 
+def test_a_trajectory_that_copies_another_ones_steps_goes_on_from_it():
+    def step(name):
+        call = {"tool_call_id": f"call_{name}", "function_name": name, "arguments": {}}
+        return {"source": "agent", "tool_calls": [call]}
+
+    start = [{"source": "user", "message": "hi"}, step("a")]
+    later = [*(each | {"is_copied_context": True} for each in start), step("b")]
+    records = [
+        {"schema_version": "ATIF-v1.6", "session_id": own, "steps": steps}
+        for own, steps in (("1", start), ("1-cont", later))
+    ]
+    assert names(records) == [["a", "b"]]
+
+
 def test_a_trajectory_whose_actions_are_text_says_so():
     step = {"step_id": 1, "source": "agent", "message": "ls", "observation": {"results": ["x"]}}
     with pytest.raises(InputError, match="free text"):

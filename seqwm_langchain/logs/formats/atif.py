@@ -34,6 +34,8 @@ def _read(record: Fields, collector: Collector, context: Context) -> Any:
         acted = (step for step in steps if step.get("observation") and _role(step) == "assistant")
         messages = [stand_in(TEXT_ACTIONS) for _ in acted] or messages
     thread = first_text(record, ("trajectory_id", "session_id"))
+    if any(step.get("is_copied_context") for step in steps):
+        thread = ""  # It goes on from another trajectory, whose turns count once.
     tools = object_of(record.get("agent")).get("tool_definitions")
     collector.transcripts([(messages, Context(thread, tools))])
     return record.get("subagent_trajectories")

@@ -139,10 +139,7 @@ class Search:
         if len(self.conversations) > start or is_whole:
             return [(context.thread, stray) for stray in self.close(items, context)]
         if "type" in fields or "event" in fields:
-            return [
-                (own, (each[0], each[1] | {IN_EVENT: True}) if type(each) is tuple else each)
-                for own, each in items
-            ]
+            return [(own, _in_event(each)) for own, each in items]
         return items
 
     def _left_out(self, items: list[Item], start: int) -> list[Item]:
@@ -206,6 +203,10 @@ class Search:
         if key in _ANSWERS:
             return [(context.thread, ("assistant", {"content": text}))]
         return [(context.thread, Stray()) for _ in calls_in_text(text)]
+
+
+def _in_event(item: Message | Stray) -> Message | Stray:
+    return item if isinstance(item, Stray) else (item[0], item[1] | {IN_EVENT: True})
 
 
 def _by_conversation(items: Iterable[Item]) -> list[tuple[str, list[Message | Stray]]]:
