@@ -4,8 +4,10 @@ import os
 import re
 import shlex
 import shutil
+from itertools import product
 
 import pytest
+from bs4 import BeautifulSoup
 
 from seqwm_langchain import Scheme, __version__
 from seqwm_langchain.cli.terminal import format_p
@@ -42,6 +44,29 @@ def page(files):
 def report(seqwm, page):
     """Write the page, and return the result's fields."""
     return lambda line, *more: seqwm(f"verify --json --report {page.name} {line}", *more).json
+
+
+@pytest.fixture
+def texts(page):
+    """The text of each element of the page that a selector matches."""
+
+    def select(selector):
+        soup = BeautifulSoup(page.read_text(encoding="utf-8"), "html.parser")
+        return [element.get_text().strip() for element in soup.select(selector)]
+
+    return select
+
+
+@pytest.fixture
+def hostile_page(report, files, key):
+    """A page about a log whose names are markup, very long, or written backwards."""
+
+    def agent(rng):
+        return dict.fromkeys([MARKUP, "long" * 500, "left\u202eright"], 1.0)
+
+    play(key.derive(MARKUP), 10, 12, agent=agent, trace=files / "<b>.jsonl")
+    (files / "labels.txt").write_text(f"{MARKUP}\nacme\n")
+    report("<b>.jsonl --key-file seqwm.key --among labels.txt")
 
 
 def luminance(colour):
@@ -94,16 +119,13 @@ def test_the_page_stays_small_however_many_streams_and_files(report, page, files
 
 
 @pytest.mark.parametrize("verdict", VERDICTS)
-def test_the_page_shows_the_verdict_and_loads_nothing(browser, report, page, verdict):
+def test_the_page_shows_the_verdict(report, texts, verdict):
     result = report(VERDICTS[verdict])
 
-    browser.open(page)
-
-    assert browser.requests == [page.as_uri()]
-    assert browser.each("#verdict") == [verdict]
-    assert browser.each(".figures dd")[0] == format_p(result["p_value"])
-    assert browser.each("h2")[:2] == ["What this shows", "What it does not prove"]
-    assert len(browser.each("#streams td:first-child")) == min(10, result["streams"])
+    assert texts("#verdict") == [verdict]
+    assert texts(".figures dd")[0] == format_p(result["p_value"])
+    assert texts("h2")[:2] == ["What this shows", "What it does not prove"]
+    assert len(texts("#streams td:first-child")) == min(10, result["streams"])
 
 
 def test_the_charts_agree_with_the_verdict(browser, report, page):
@@ -120,49 +142,44 @@ def test_the_charts_agree_with_the_verdict(browser, report, page):
         assert len(place("#growth circle", "top")) > 3
 
 
-@pytest.mark.parametrize("theme", ["light", "dark"])
-@pytest.mark.parametrize("verdict", VERDICTS)
-def test_text_is_readable_in_light_and_dark(browser, report, page, theme, verdict):
-    report(VERDICTS[verdict])
+def test_the_page_loads_nothing_and_is_readable_in_light_and_dark(browser, report, page):
+    for line, theme in product(VERDICTS.values(), ["light", "dark"]):
+        report(line)
 
-    browser.open(page, theme=theme)
+        browser.open(page, theme=theme)
 
-    card = luminance(browser.each(".pair section", "getComputedStyle(e).backgroundColor")[0])
-    assert (card < 0.1) == (theme == "dark")
-    for colour in set(browser.each("h1, li, dd, dt, code, .note", "getComputedStyle(e).color")):
-        darker, lighter = sorted([card, luminance(colour)])
-        assert (lighter + 0.05) / (darker + 0.05) >= 4.5  # WCAG AA
-
-
-@pytest.mark.parametrize("width", [360, 1000])
-def test_text_from_a_log_stays_text_and_on_the_screen(browser, report, page, files, key, width):
-    def agent(rng):
-        return dict.fromkeys([MARKUP, "long" * 500, "left\u202eright"], 1.0)
-
-    play(key.derive(MARKUP), 10, 12, agent=agent, trace=files / "<b>.jsonl")
-    (files / "labels.txt").write_text(f"{MARKUP}\nacme\n")
-    report("<b>.jsonl --key-file seqwm.key --among labels.txt")
-
-    browser.open(page, width=width)
-
-    assert browser.each("img, script") == []
-    assert browser.each("h1") == [f"This log carries the mark of {MARKUP}."]
-    assert {MARKUP, r"left\u202eright", "<b>.jsonl"} <= set(browser.each("code"))
-    assert browser.each("html", "e.scrollWidth - e.clientWidth") == [0]
+        assert browser.requests == [page.as_uri()]
+        card = luminance(browser.each(".pair section", "getComputedStyle(e).backgroundColor")[0])
+        assert (card < 0.1) == (theme == "dark")
+        for colour in set(browser.each("h1, li, dd, dt, code, .note", "getComputedStyle(e).color")):
+            darker, lighter = sorted([card, luminance(colour)])
+            assert (lighter + 0.05) / (darker + 0.05) >= 4.5, (line, theme)  # WCAG AA
 
 
-def test_the_pages_command_repeats_the_check(browser, seqwm, report, page, files, key):
+def test_text_from_a_log_stays_text(hostile_page, texts):
+    assert texts("img, script") == []
+    assert texts("h1") == [f"This log carries the mark of {MARKUP}."]
+    assert {MARKUP, r"left\u202eright", "<b>.jsonl"} <= set(texts("code"))
+
+
+def test_text_from_a_log_stays_on_the_screen(browser, hostile_page, page):
+    for width in (360, 1000):
+        browser.open(page, width=width)
+
+        assert browser.each("img, script") == []
+        assert browser.each("html", "e.scrollWidth - e.clientWidth") == [0]
+
+
+def test_the_pages_command_repeats_the_check(seqwm, report, texts, files, key):
     play(key.derive("acme"), 2, 30, agent=uniform, trace=files / "a leak.jsonl", seed=2)
     (files / "labels.txt").write_text("acme\nglobex\n")
     flags = "--among labels.txt --each --alpha 0.001 --scheme gamma=1.5 --calibration-keys 200"
     result = report(f"{flags} {RIGHT}", "a leak.jsonl")
 
-    browser.open(page)
-
-    command = shlex.split(browser.each("#command")[0].replace("KEY_FILE", "seqwm.key"))
+    command = shlex.split(texts("#command")[0].replace("KEY_FILE", "seqwm.key"))
     assert seqwm("", *command[1:], "--json").json == result
-    assert browser.each("#sources code") == ["acme"]
-    marked = browser.each("#streams td:has(.marked) code")
+    assert texts("#sources code") == ["acme"]
+    marked = texts("#streams td:has(.marked) code")
     assert marked == [stream["name"] for stream in result["marked_streams"]]
     assert len(marked) == 2
 
