@@ -27,13 +27,11 @@ class Mode(NamedTuple):
     monitor: bool = False
     episodes: int = 8
     schemes: tuple[str, ...] = ("default",)
-    share: float = 1.0  # Of the keys, where each takes long.
 
     def p_values(
-        self, streams: list[Stream], scheme: Scheme, keys: int, rng: random.Random
+        self, streams: list[Stream], scheme: Scheme, trials: int, rng: random.Random
     ) -> Iterator[float]:
-        """Test logs until `keys` fresh keys are used up."""
-        trials = keys // len(self.keys(rng))
+        """Test the logs in turn, each time with a fresh key."""
         starts = range(0, len(streams), self.episodes)
         logs = [self.view(streams[start : start + self.episodes]) for start in starts[:trials]]
         tallies = [Tally.of(log, scheme) for log in logs]
@@ -64,7 +62,7 @@ def _marked_by_another_key(streams: list[Stream]) -> list[Stream]:
 
 
 MODES = {
-    "Each whole file": Mode(episodes=10**6, share=0.25),
+    "Each whole file": Mode(episodes=10**6),
     "Eight episodes": Mode(schemes=("default", "paper")),
     "Names only": Mode(views.names_only, schemes=("default", "names")),
     "Invented rivals": Mode(views.invented_rivals, episodes=4),
@@ -88,7 +86,7 @@ def false(data: Path, keys: int) -> None:
     header("Log", "Scheme", "Keys", *[f"α = {alpha}" for alpha in ALPHAS])
     for name, mode in MODES.items():
         for label in mode.schemes:
-            rng, each = random.Random(f"{name} {label}"), math.ceil(mode.share * keys / len(files))
+            rng, each = random.Random(f"{name} {label}"), math.ceil(keys / len(files))
             found = [p for file in files for p in mode.p_values(file, SCHEMES[label], each, rng)]
             rates = [f"{sum(p <= alpha for p in found) / len(found):.4f}" for alpha in ALPHAS]
-            row(name, label, f"{len(found) * len(mode.keys(rng)):,}", *rates)
+            row(name, label, f"{len(found):,}", *rates)
