@@ -39,6 +39,7 @@ def each_page(having=lambda page: True):
 def test_the_examples_run(page, key, tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     key.save("seqwm.key")
+    Path("docs").symlink_to(ROOT / "docs")
     for vectors in ROOT.glob("docs/vectors*.json"):
         shutil.copy(vectors, tmp_path)
     episode = Watermark(key, trace="trace.jsonl").episode(rng=random.Random(0))
