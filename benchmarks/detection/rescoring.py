@@ -18,7 +18,7 @@ from seqwm_langchain.core.decision import normalised
 from seqwm_langchain.verification.rescore import rescore
 
 _AGENT, _KINDRED = "google/flan-t5-base", "google/flan-t5-small"
-_TEMPERATURE, _CALLS, _ALPHA = 0.3, 100, 0.01
+_TEMPERATURE, _CALLS, _ALPHA = 1.0, 100, 0.01
 
 
 def rescoring(trials: int) -> None:
@@ -52,16 +52,16 @@ def rescoring(trials: int) -> None:
 
     keys = [fresh_key(rng) for _ in range(trials)]
     logs = [[play(Watermark(key), r) for r in rng.sample([*masses], _CALLS)] for key in keys]
-    hotter = LocalChatModel(model=_AGENT, temperature=1.0)
-    kindred = LocalChatModel(model=_KINDRED, temperature=1.0)
+    colder = LocalChatModel(model=_AGENT, temperature=_TEMPERATURE / 2)
+    kindred = LocalChatModel(model=_KINDRED, temperature=_TEMPERATURE)
     header("The verifier sees", "50%", "90%")
     for name, view in {
         "The trace": list,
         "A transcript": views.without_probabilities,
         "Rescored, with the chosen tool's probability alone": chosen_alone,
         "Rescored": lambda streams: rescored(streams, agent),
-        "Rescored at temperature 1": lambda streams: rescored(streams, hotter),
-        "Rescored by FLAN-T5-small at temperature 1": lambda streams: rescored(streams, kindred),
+        "Rescored at half the temperature": lambda streams: rescored(streams, colder),
+        "Rescored by FLAN-T5-small": lambda streams: rescored(streams, kindred),
     }.items():
         row(name, *needed(zip(keys, map(view, logs), strict=True), _CALLS, _ALPHA))
     print(f"\n{entropy / math.log(2):.2f} bits a call, so {-math.log(_ALPHA) / entropy:.0f} calls.")
