@@ -6,36 +6,39 @@ import sys
 from dataclasses import fields, replace
 from pathlib import Path
 
+from benchmarks.data import made_up
 from benchmarks.evaluation import report
-from benchmarks.evaluation.study import ALFWORLD, ENVIRONMENTS, Sizes, Study
-from benchmarks.evaluation.tables.calls import calls
-from benchmarks.evaluation.tables.paper import deletion, detection, gamma, shift
+from benchmarks.evaluation.study import ALFWORLD, ENVIRONMENTS, SEARCH, Sizes, Study
+from benchmarks.evaluation.tables.calls import real, simulated
+from benchmarks.evaluation.tables.names import imitation, price
+from benchmarks.evaluation.tables.paper import paper
 from benchmarks.evaluation.tables.robustness import contexts, robustness
-from benchmarks.evaluation.tables.summary import summary
-from benchmarks.evaluation.tables.trades import replay, tilt
-from benchmarks.evaluation.tables.utility import planner, utility
+from benchmarks.evaluation.tables.served import live, success
 
 _ROOT = Path(__file__).parents[2]
+_RUNS = _ROOT / "benchmarks" / "runs"
 PAGE = _ROOT / "docs" / "evaluation.md"
-_ON_A_MODEL = detection, shift, gamma, deletion, utility
-_WITHOUT_A_MODEL = planner, calls, replay, tilt, robustness, contexts, summary
-TABLES = {table.__name__: table for table in _ON_A_MODEL + _WITHOUT_A_MODEL}
+_IN_ORDER = real, live, success, robustness, contexts, simulated, imitation, price, paper
+TABLES = {table.__name__: table for table in _IN_ORDER}
 _TINY_MODEL = "google/flan-t5-small"
 # ALFWorld has the longest menus and the most states: a game takes the base model several minutes.
 MODELS = dict.fromkeys(ENVIRONMENTS, "google/flan-t5-base") | {ALFWORLD: _TINY_MODEL}
 _PAPER = Sizes(queries=200, games=50, memory=100)
 _SMALL = Sizes(
+    trials=2,
+    long_trials=2,
+    live_keys=1,
+    most_calls=100,
+    rounds=2,
+    long_calls=200,
+    imitated_calls=100,
+    keys=2,
     queries=2,
+    oasis_steps=6,
+    game_keys=1,
     games=1,
     planner_games=1,
     game_steps=5,
-    oasis_steps=6,
-    keys=2,
-    oasis_keys=1,
-    game_keys=1,
-    trials=2,
-    log_calls=40,
-    most_calls=100,
 )
 
 
@@ -50,20 +53,22 @@ def main(argv: list[str] | None = None) -> None:
         parser.error("A small run is no measurement. Leave out --small or --publish.")
     if options.base_url and not options.model:
         parser.error("Name the server's model with --model.")
-    if not options.data.is_dir():
+    if options.table == "live" and not options.base_url:
+        parser.error("This table needs a vLLM server. Name it with --base-url and --model.")
+    data, folder = options.data, options.runs or _RUNS / ("small" if options.small else "full")
+    if not (data / "streams").is_dir():
+        advice = f"{data} holds no data. To build it, run: python -m benchmarks.data {data}"
         if not options.small:
-            parser.error(f"{options.data} is not a folder. docs/evaluation.md lists the data.")
-        print(f"Skipped: {options.data} is not a folder.", file=sys.stderr)
-        return
+            parser.error(advice)
+        print(f"{advice}\nUsing made-up data, and leaving out ALFWorld.", file=sys.stderr)
+        folder /= "made-up"
+        data = made_up.make(folder / "data")
     sizes = replace(_SMALL if options.small else _PAPER if options.paper else Sizes(), **given)
     embedded = dict.fromkeys(ENVIRONMENTS, _TINY_MODEL) if options.small else MODELS
-    models = {environment: options.model or model for environment, model in embedded.items()}
-    folder = options.runs or _ROOT / "benchmarks/runs" / (
-        "small" if options.small else "evaluation"
-    )
-    plots = (PAGE.parent if options.publish else folder) / "plots"
-    study = Study(options.data, folder, plots, sizes, models, options.base_url)
-    for name in TABLES if options.table == "all" else [options.table]:
+    models = dict.fromkeys([*embedded, SEARCH], options.model) if options.model else embedded
+    study = Study(data, folder, sizes, models, options.base_url)
+    every = [name for name in TABLES if options.base_url or name != "live"]
+    for name in every if options.table == "all" else [options.table]:
         text = TABLES[name](study)
         print(f"## {name}\n\n{text}\n", flush=True)
         if options.publish:
@@ -79,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--runs", type=Path, help="the cache; default: under benchmarks/runs/")
     parser.add_argument("--publish", action="store_true", help="write into docs/evaluation.md")
     preset = parser.add_mutually_exclusive_group()
-    preset.add_argument("--small", action="store_true", help="a smoke test; skips without data")
+    preset.add_argument("--small", action="store_true", help="a smoke test, even without data")
     preset.add_argument("--paper", action="store_true", help="the paper's sizes, with full memory")
     for size in fields(Sizes):
         meaning = f"{size.metadata['help']}; default: {size.default}"

@@ -1,13 +1,12 @@
 """What may happen to a log before it is verified. No edit knows the key or leaves a visible gap."""
 
 import random
-from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 
-from benchmarks.evaluation.methods.base import Log, Record, sample
-from benchmarks.evaluation.simulation import each_turn
-from seqwm_langchain.core.actions import Action, Stream, Turn
+from benchmarks.detection.views import changed
+from benchmarks.evaluation.methods.base import Log, Record
+from seqwm_langchain.core.actions import Action, Turn
 
 
 def delete(log: Log, rng: random.Random, share: float) -> Log:
@@ -27,11 +26,6 @@ def insert(log: Log, rng: random.Random, share: float) -> Log:
         return [_made_up(turn, rng), turn] if rng.random() < share else [turn]
 
     return _each_stream(log, lambda turns: [each for turn in turns for each in padded(turn)])
-
-
-def substitute(log: Log, rng: random.Random, share: float) -> Log:
-    """Replace calls with made-up ones."""
-    return each_turn(log, lambda turn: _made_up(turn, rng) if rng.random() < share else turn)
 
 
 def swap(log: Log, rng: random.Random, share: float) -> Log:
@@ -57,7 +51,7 @@ def rewrite(log: Log, rng: random.Random, share: float) -> Log:
     def rewritten(turn: Record) -> Record:
         return replace(turn, calls=(_action(turn.name, rng),)) if rng.random() < share else turn
 
-    return each_turn(log, rewritten)
+    return changed(log, rewritten)
 
 
 def rename(log: Log, rng: random.Random) -> Log:
@@ -71,24 +65,7 @@ def rename(log: Log, rng: random.Random) -> Log:
             distribution={f"my_{name}": p for name, p in turn.distribution.items()},
         )
 
-    return each_turn(log, renamed)
-
-
-def imitate(log: Log, rng: random.Random, calls: int) -> Log:
-    """`calls` calls of a model that has learnt which tool follows each three in `log`."""
-    follows: defaultdict[tuple[str, ...], Counter[str]] = defaultdict(Counter)
-    for stream in log:
-        names = [*stream.names, ""]
-        for index, name in enumerate(names):
-            follows[tuple(names[:index][-3:])][name] += 1
-    offered, streams = log[0].turns[0].offered, []
-    while calls:
-        stream = Stream(f"imitation {len(streams)}", rng.randbytes(8).hex())
-        while calls and (name := sample(follows[tuple(stream.names[-3:])], rng)):
-            stream.turns.append(Record((_action(name, rng),), offered))
-            calls -= 1
-        streams.append(stream)
-    return streams
+    return changed(log, renamed)
 
 
 def _each_stream(log: Log, change: Callable[[list[Turn]], list[Turn]]) -> Log:

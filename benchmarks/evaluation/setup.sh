@@ -20,5 +20,5 @@ chmod +x "$bin/compile-quickly"
 export PATH="$bin:$PATH" CMAKE_CXX_COMPILER_LAUNCHER="$bin/compile-quickly"
 python -m pip install --quiet --no-compile --no-deps -r benchmarks/evaluation/requirements.txt
 python -m pip install --quiet --no-compile --no-warn-conflicts \
-    astor colorama docstring-parser igraph jsonschema matplotlib 'mcp<2' neo4j pandas pillow psutil \
+    astor colorama docstring-parser igraph jsonschema 'mcp<2' neo4j pandas pillow psutil \
     scikit-learn scipy

@@ -19,7 +19,7 @@ from seqwm_langchain import Key
 from seqwm_langchain.core.actions import Stream
 
 ENVIRONMENTS = TOOLBENCH, ALFWORLD, OASIS = "ToolBench", "ALFWorld", "OASIS"
-PLANNER = "planner"
+PLANNER, SEARCH = "planner", "search"
 GUIDED = {TOOLBENCH: 3, ALFWORLD: 3, OASIS: 2, PLANNER: 3}
 
 
@@ -31,18 +31,24 @@ def _size(default: int, meaning: str) -> Any:
 class Sizes:
     """How much to run. Each field is a flag, and the defaults made the published tables."""
 
+    trials: int = _size(200, "keys for each figure from real answers")
+    long_trials: int = _size(50, "keys for each figure from a simulated workload")
+    live_keys: int = _size(2, "keys that meet each search request on the server")
+    most_calls: int = _size(4000, "where the search for the calls needed gives up")
+    log_calls: int = _size(48, "calls in a log that is then edited")
+    rounds: int = _size(5, "how often each key meets each search request")
+    long_calls: int = _size(
+        5000, "calls that an imitator learns from, or a key's tools are counted in"
+    )
+    imitated_calls: int = _size(1500, "calls that an imitator makes")
+    keys: int = _size(20, "keys on ToolBench and OASIS")
     queries: int = _size(50, "ToolBench queries, up to 204")
-    games: int = _size(6, "ALFWorld games for the model, up to 134")
+    oasis_steps: int = _size(100, "steps in an OASIS run")
+    game_keys: int = _size(3, "keys on ALFWorld")
+    games: int = _size(2, "ALFWorld games for the model, up to 134")
     planner_games: int = _size(24, "ALFWorld games for the simulated planner")
     game_steps: int = _size(50, "the most steps in an ALFWorld game")
-    oasis_steps: int = _size(100, "steps in an OASIS run")
     memory: int = _size(1, "how many of its last calls the model sees")
-    keys: int = _size(20, "keys on ToolBench")
-    oasis_keys: int = _size(10, "keys on OASIS")
-    game_keys: int = _size(3, "keys on ALFWorld")
-    trials: int = _size(50, "simulated logs for each figure")
-    log_calls: int = _size(300, "calls in a simulated log that is then edited")
-    most_calls: int = _size(4000, "where the search for the calls needed gives up")
 
 
 class Run(NamedTuple):
@@ -55,11 +61,10 @@ class Run(NamedTuple):
 
 @dataclass
 class Study:
-    """Where data, results and plots live, and which model acts in each environment."""
+    """Where data and results live, and which model acts in each environment."""
 
     data: Path
     folder: Path
-    plots: Path
     sizes: Sizes
     models: Mapping[str, str]
     base_url: str | None = None
@@ -69,28 +74,23 @@ class Study:
         self.rollouts = Cache(self.folder / "rollouts.db")
         self.scores = Cache(self.folder / "scores.db")
 
-    def setting(self, environment: str) -> tuple[object, ...]:
-        """Everything besides the method and the key that an environment's logs depend on."""
-        return self._agent(environment), environment, *self._shape(environment)
+    @property
+    def has_games(self) -> bool:
+        """Whether the data folder holds ALFWorld's games. A made-up one does not."""
+        return (self.data / "alfworld").is_dir()
 
     def runs(self, environment: str, methods: Iterable[Method]) -> dict[str, list[Run]]:
         """Each method's run under each key, by label."""
         methods = list(methods)
         tasks, steps, keys = self._shape(environment)
+        agent = self._agent(environment), environment, steps
         runs = {m.label: [Run(seeded_key(seed), [], []) for seed in range(keys)] for m in methods}
         for number in range(tasks):  # Outermost, because a game takes seconds to load.
             if sys.stderr.isatty():
                 print(f"{environment} {number + 1}/{tasks}", end="\r", file=sys.stderr, flush=True)
             for method in methods:
                 for seed, run in enumerate(runs[method.label]):
-                    name = (
-                        self._agent(environment),
-                        environment,
-                        steps,
-                        method.encoder,
-                        seed,
-                        number,
-                    )
+                    name = agent, method.encoder, seed, number
                     stream, outcome = self.rollouts.get(
                         name, self._play, environment, number, seed, method, run
                     )
@@ -104,7 +104,7 @@ class Study:
         return {
             TOOLBENCH: (sizes.queries, 6, sizes.keys),
             ALFWORLD: (sizes.games, sizes.game_steps, sizes.game_keys),
-            OASIS: (1, sizes.oasis_steps, sizes.oasis_keys),
+            OASIS: (1, sizes.oasis_steps, sizes.keys),
             PLANNER: (sizes.planner_games, sizes.game_steps, sizes.game_keys),
         }[environment]
 

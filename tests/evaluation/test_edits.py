@@ -22,7 +22,6 @@ CALLS = {record.calls for record in records(LOG)}
         (partial(edits.delete, share=0.2), 0.8, 0),
         (edits.truncate, 0.5, 0),
         (partial(edits.insert, share=0.2), 1, 0.2),
-        (partial(edits.substitute, share=0.2), 0.8, 0.2),
         (partial(edits.rewrite, share=0.2), 0.8, 0.2),
         (partial(edits.swap, share=0.2), 1, 0),
         (edits.shuffle, 1, 0),
@@ -36,9 +35,3 @@ def test_an_edit_changes_its_share_of_a_copy(edit: partial[Log], kept: float, ad
     assert original == LOG != edited
     assert len(calls & CALLS) / len(CALLS) == pytest.approx(kept, abs=0.03)
     assert len(calls - CALLS) / len(CALLS) == pytest.approx(added, abs=0.03)
-
-
-def test_the_imitator_copies_the_order_of_tools_but_no_arguments() -> None:
-    imitation = edits.imitate(LOG, random.Random(0), 6)
-    assert [stream.names for stream in imitation] == [["a", "b", "c", "d"], ["a", "b"]]
-    assert not CALLS & {record.calls for record in records(imitation)}

@@ -1,9 +1,7 @@
 """Our reimplementation of Agent Guide (Huang, Yang and Zhou, arXiv 2504.05871)."""
 
 import math
-from collections.abc import Iterable, Iterator
-
-import numpy as np
+from collections.abc import Iterable
 
 from benchmarks.evaluation.methods.base import (
     Distribution,
@@ -11,7 +9,6 @@ from benchmarks.evaluation.methods.base import (
     Log,
     Method,
     Player,
-    Tilt,
     records,
     sample,
     weighted_hits,
@@ -34,7 +31,8 @@ class AgentGuide(Method):
 
     def pick(self, player: Player, distribution: Distribution) -> str:
         subset = self._subset(player.key, player.before + len(player.stream.turns), distribution)
-        return sample(self._marked(distribution, subset), player.rng)
+        weights = {name: p * self._boost ** (name in subset) for name, p in distribution.items()}
+        return sample(weights, player.rng)
 
     def test(self, key: Key, log: Log) -> Finding:
         trials = []
@@ -46,22 +44,10 @@ class AgentGuide(Method):
                 trials.append((record.name in subset, chance, weight))
         return weighted_hits(trials)
 
-    def tilts(self, key: Key, log: Log) -> Iterator[Tilt]:
-        for number, record in enumerate(records(log)):
-            if subset := self._subset(key, number, record.distribution):
-                guided = np.array([[name in subset] for name in sorted(record.distribution)])
-                marked = self._marked(record.distribution, subset)
-                yield Tilt(record, guided, len(subset) / len(guided), marked)
-
     def _subset(self, key: Key, number: int, offered: Iterable[str]) -> set[str]:
         names = sorted(offered)
         values = keyed.uniforms(key, [f"agent guide/{number}/{name}".encode() for name in names])
         return {names[index] for index in values.argsort()[: min(self._guided, len(names) - 1)]}
-
-    def _marked(self, distribution: Distribution, subset: set[str]) -> Distribution:
-        weights = {name: p * self._boost ** (name in subset) for name, p in distribution.items()}
-        total = sum(weights.values())
-        return {name: weight / total for name, weight in weights.items()}
 
     def _log_odds_ratio(self, p: float, chance: float) -> float:
         """How much likelier a tool of probability `p` is to win when it is guided."""

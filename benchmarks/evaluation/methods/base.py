@@ -5,12 +5,11 @@ import math
 import random
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from seqwm_langchain import Key
 from seqwm_langchain.core.actions import Action, Stream, Turn, digest
@@ -18,17 +17,16 @@ from seqwm_langchain.detection.scores.null import Null
 from seqwm_langchain.detection.scores.weights import Table
 
 ALPHA = 0.01
-_INTACT = 0.95
 Distribution = Mapping[str, float]
 Log = Sequence[Stream]
 
 
 @dataclass(slots=True)
 class Record(Turn):
-    """A turn, with what AgentMark logs besides: the whole distribution and the step's own id."""
+    """A turn, with what AgentMark logs besides: the whole distribution and the step's context."""
 
     distribution: Distribution = field(default_factory=dict)
-    id: str = ""
+    context: str = ""
 
     @property
     def name(self) -> str:
@@ -48,26 +46,6 @@ class Finding(NamedTuple):
         return self.p_value <= ALPHA
 
 
-class Tilt(NamedTuple):
-    """How a key leaned on one step.
-
-    Attributes:
-        guided: A row for each tool in sorted order, a column for each channel.
-        chance: How often a random key's channel guides a given tool.
-        marked: The distribution that the tool was drawn from.
-    """
-
-    record: Record
-    guided: NDArray[np.bool_]
-    chance: float
-    marked: Distribution
-
-    @property
-    def hits(self) -> NDArray[np.bool_]:
-        """Which channels guide the tool that was called."""
-        return self.guided[sorted(self.record.distribution).index(self.record.name)]
-
-
 class Player:
     """One episode under a method. `before` counts the calls of earlier episodes."""
 
@@ -78,21 +56,20 @@ class Player:
         self.stream = Stream(digest([request, before]), digest(request))
         self._method = method
 
-    @property
-    def step_id(self) -> str:
-        """An id for the next step, unique in the log."""
-        return f"{self.stream.id}/{len(self.stream.turns)}"
-
     def choose(self, distribution: Distribution) -> str:
         """Pick the next tool."""
         self._distribution = distribution
         return self._pick(distribution)
 
+    def choose_arguments(self, name: str, samples: Sequence[object]) -> object:
+        """Pick among sampled arguments. By default the model's own, which come first."""
+        return samples[0]
+
     def record(self, name: str, arguments: object) -> None:
         """Log the call."""
-        turn = self._turn(name, arguments)
+        turn, context = self._turn(name, arguments), step_context(self.stream)
         values = {each.name: getattr(turn, each.name) for each in fields(Turn)}
-        self.stream.turns.append(Record(**values, distribution=self._distribution, id=self.step_id))
+        self.stream.turns.append(Record(**values, distribution=self._distribution, context=context))
 
     def _pick(self, distribution: Distribution) -> str:
         return self._method.pick(self, distribution)
@@ -120,10 +97,6 @@ class Method(ABC):
     def test(self, key: Key, log: Log) -> Finding:
         """Look for `key`'s mark."""
 
-    def tilts(self, key: Key, log: Log) -> Iterator[Tilt]:
-        """The steps of an unedited log at which the key changed the distribution."""
-        return iter(())
-
 
 def seeded_key(seed: object) -> Key:
     """A repeatable key, for experiments only."""
@@ -133,6 +106,12 @@ def seeded_key(seed: object) -> Key:
 def sample(weights: Distribution, rng: random.Random) -> str:
     """Draw a tool in proportion to its weight."""
     return rng.choices(list(weights), list(weights.values()))[0]
+
+
+def step_context(stream: Stream, position: int | None = None) -> str:
+    """What keys a step of AgentMark: the task, the step's number, and the last three calls."""
+    turns = stream.turns[:position]
+    return f"{stream.request} {len(turns)} {[turn.calls for turn in turns[-3:]]}"
 
 
 def records(log: Log) -> list[Record]:
@@ -155,18 +134,3 @@ def weighted_hits(trials: Iterable[tuple[bool, float, float]]) -> Finding:
         for (units, chance), count in kinds.items()
     )
     return Finding(null.z(score), null.tail(score).p_value)
-
-
-def replayed_hits(trials: Iterable[tuple[bool, float]]) -> Finding:
-    """Score (whether the key predicts the call, the call's probability) by surprise.
-
-    A random key predicts a tool exactly as often as the distribution says.
-    """
-    rounded = ((hit, _rounded_up(p)) for hit, p in trials)
-    return weighted_hits((hit, p, math.log1p(_INTACT / (1 - _INTACT) / p)) for hit, p in rounded)
-
-
-def _rounded_up(p: float) -> float:
-    """Round the log-odds up to a twentieth: the tail is then quick, and never too small."""
-    p = min(max(p, 1e-6), 1 - 1e-6)
-    return 1 / (1 + math.exp(-math.ceil(20 * math.log(p / (1 - p))) / 20))

@@ -1,24 +1,11 @@
 """The product's own encoder and verifier, under any scheme."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Sequence
 
-import numpy as np
-
-from benchmarks.evaluation.methods.base import (
-    ALPHA,
-    Distribution,
-    Finding,
-    Log,
-    Method,
-    Player,
-    Record,
-    Tilt,
-)
+from benchmarks.evaluation.methods.base import ALPHA, Distribution, Finding, Log, Method, Player
 from seqwm_langchain import Key, Scheme, Watermark, verify
-from seqwm_langchain.core import keyed
 from seqwm_langchain.core.actions import Turn
-from seqwm_langchain.detection.tally import steps
 
 
 class Unmarked(Method):
@@ -44,26 +31,6 @@ class SeqWM(Unmarked):
     def player(self, key: Key, request: str, before: int, rng: random.Random) -> Player:
         return _MarkedPlayer(self, key, request, before, rng)
 
-    def tilts(self, key: Key, log: Log) -> Iterator[Tilt]:
-        for stream in log:
-            for step in steps(stream, self.scheme):
-                if step.tilt and isinstance(step.turn, Record) and len(step.turn.distribution) > 1:
-                    yield self._tilt(key, step.tilt, step.turn)
-
-    def _tilt(self, key: Key, context: bytes, record: Record) -> Tilt:
-        scheme, names = self.scheme, sorted(record.distribution)
-        values = keyed.channel_values(key, [keyed.site(context, n) for n in names], scheme.channels)
-        size = scheme.subset_size(len(names))
-        guided = keyed.in_lowest(values, size) if size else values < keyed.LOWER_HALF
-        own = np.array([record.distribution[name] for name in names])
-        rivals = own >= scheme.min_p * own.max()
-        weights = (
-            rivals * np.maximum(own, scheme.floor) * np.exp(scheme.gamma * guided.mean(axis=1))
-        )
-        marked = np.where(rivals, own[rivals].sum() * weights / weights.sum(), own)
-        chance = size / len(names) if size else 0.5
-        return Tilt(record, guided, chance, dict(zip(names, marked.tolist(), strict=True)))
-
 
 class _MarkedPlayer(Player):
     def __init__(
@@ -71,6 +38,9 @@ class _MarkedPlayer(Player):
     ) -> None:
         super().__init__(method, key, request, before, rng)
         self._episode = Watermark(key, scheme=method.scheme).episode(request, rng=rng)
+
+    def choose_arguments(self, name: str, samples: Sequence[object]) -> object:
+        return self._episode.choose_arguments(name, samples) if samples[1:] else samples[0]
 
     def _pick(self, distribution: Distribution) -> str:
         return self._episode.choose(distribution)

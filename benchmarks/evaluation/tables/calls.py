@@ -1,96 +1,108 @@
-"""How many calls each method needs, against the agent's entropy. All of it is simulated."""
+"""How many calls each method needs, on agents with real doubt and with simulated doubt."""
 
 import math
 import random
-from functools import cache
-from itertools import accumulate
-from pathlib import Path
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate, islice
+from statistics import fmean
 
-from benchmarks.evaluation import report
+from benchmarks.evaluation import replay, report
 from benchmarks.evaluation.methods import marks
-from benchmarks.evaluation.methods.base import ALPHA, Method
-from benchmarks.evaluation.simulation import EVIDENCE, Trial
+from benchmarks.evaluation.methods.agentmark import AgentMark, coded_bits
+from benchmarks.evaluation.methods.base import Log, Method
+from benchmarks.evaluation.replay import Agent, Step, Trial
 from benchmarks.evaluation.study import Study
-from benchmarks.workloads import Workload
+from seqwm_langchain.core.actions import digest
 
 POWER = 0.9
-SUPPORT, OFFICE = ("support", None), ("office", None)
-_AGENTS = OFFICE, SUPPORT, ("support", 0.65), ("support", 1.0)
-_LADDER = [
-    int(10**decade * step)
-    for decade in range(5)
-    for step in (10, 13, 16, 20, 25, 32, 40, 50, 65, 80)
-]
-
-workload = cache(Workload)
-
-
-def calls(study: Study) -> str:
-    """The calls needed by workload, method and kind of evidence."""
-    nats = [_entropy(study.data, *agent) for agent in _AGENTS]
-    bits = [each / math.log(2) for each in nats]
-    needed = {
-        label: [calls_needed(study, method, agent) for agent in _AGENTS]
-        for label, method in marks().items()
+_LADDER = sorted(
+    {
+        10**decade * step // 10
+        for decade in range(5)
+        for step in (10, 13, 16, 20, 25, 32, 40, 50, 65, 80)
     }
-    panels = {
-        evidence: {
-            label: (bits, [cell[evidence] or math.nan for cell in cells])
-            for label, cells in needed.items()
-            if any(cell[evidence] for cell in cells)
-        }
-        | {"ln(1/α) / entropy": (bits, [-math.log(ALPHA) / each for each in nats])}
-        for evidence in EVIDENCE
-    }
-    path = study.plots / "evaluation-calls.png"
-    picture = report.plot(path, panels, "Entropy (bits a call)", "Calls needed", log=True)
-    header = [
-        f"`{name}`{f', doubt {doubt}' if doubt else ''}: {each:.2f} bit"
-        for (name, doubt), each in zip(_AGENTS, bits, strict=True)
-    ]
-    rows = [
-        [label, *(" / ".join(map(shown, cell.values())) for cell in cells)]
-        for label, cells in needed.items()
-    ]
-    first = "With probabilities / without / names only"
-    key = f"– means more than {study.sizes.most_calls:,} calls."
-    return f"{picture}\n\n{report.table([first, *header], rows)}\n\n{key}"
+)
+_GRADES: dict[str, Callable[[Log], Log]] = {
+    "Own log": lambda log: log,
+    "transcript": replay.transcript,
+    "names only": replay.names_only,
+}
+_DRAFTS = {"mini-swe-agent": "terminalbench-miniswe", "Capy": "terminalbench-capy"}
 
 
-def calls_needed(
-    study: Study, method: Method, agent: tuple[str, float | None]
-) -> dict[str, int | None]:
-    """By kind of evidence, the first length on the ladder at which `POWER` of logs are detected."""
-    sizes = study.sizes
-
-    def compute() -> dict[str, int | None]:
-        trials = [Trial(workload(study.data, *agent), method, seed) for seed in range(sizes.trials)]
-        lengths = [length for length in _LADDER if length <= sizes.most_calls]
-        return {evidence: _search(trials, method, evidence, lengths) for evidence in EVIDENCE}
-
-    name = "calls", method.label, method.encoder, agent, sizes.trials, sizes.most_calls
-    return study.scores.get(name, compute)
+def real(study: Study) -> str:
+    """The calls needed where the drafts are real models' answers."""
+    agents = {title: replay.real_drafts(study.data, file) for title, file in _DRAFTS.items()}
+    agents["Search"] = replay.search()
+    return _table(study, agents, list(_GRADES)[:2], study.sizes.trials)
 
 
-def shown(needed: int | None) -> str:
-    """A number of calls, or a dash where the search gave up."""
-    return f"{needed:,}" if needed else "–"
+def simulated(study: Study) -> str:
+    """The calls needed on the reference workloads."""
+    agents = {f"`{name}`": replay.simulated(study.data, name) for name in ("support", "office")}
+    trial, calls = Trial(agents["`support`"], AgentMark(), 0), 10 * study.sizes.long_calls
+    bits = study.scores.get(("bits", calls), lambda: coded_bits(trial.key, trial.log(calls)))
+    capacity = f"Our AgentMark carries {bits / calls:.3f} bits a step on `support`."
+    return f"{_table(study, agents, list(_GRADES), study.sizes.long_trials)}\n\n{capacity}"
 
 
-def _search(trials: list[Trial], method: Method, evidence: str, lengths: list[int]) -> int | None:
+def _table(study: Study, agents: dict[str, Agent], grades: list[str], keys: int) -> str:
+    doubts = (_doubt(agent, study.sizes.most_calls) for agent in agents.values())
+    rows = [["Bits of doubt: name + arguments", *doubts]]
+    for label, method in marks().items():
+        cells = (_needed(study, method, agent, grades, keys) for agent in agents.values())
+        rows.append([label, *map(" / ".join, cells)])
+    return report.table([" / ".join(grades), *agents], rows)
+
+
+def _needed(study: Study, method: Method, agent: Agent, grades: list[str], keys: int) -> list[str]:
+    """By grade of log, the first length on the ladder at which `POWER` of logs are detected.
+
+    Where the agent's tasks run out first, the share that all of them give.
+    """
+    most = min(study.sizes.most_calls, agent.calls)
+    trials = [Trial(agent, method, seed) for seed in range(keys)]
+
+    def compute(grade: Callable[[Log], Log]) -> str:
+        if found := _search(trials, method, grade, [*(n for n in _LADDER if n < most), most]):
+            return f"{found:,}"
+        if most < agent.calls:
+            return "–"
+        return f"({fmean(method.test(t.key, grade(t.log(most))).detected for t in trials):.0%})"
+
+    name = "calls", method.encoder, agent.name, keys, most
+    return [study.scores.get((name, grade), compute, _GRADES[grade]) for grade in grades]
+
+
+def _search(
+    trials: list[Trial], method: Method, grade: Callable[[Log], Log], lengths: Sequence[int]
+) -> int | None:
     allowed = len(trials) - math.ceil(POWER * len(trials))
 
-    def missed(trial: Trial, length: int) -> bool:
-        return not method.test(trial.key, EVIDENCE[evidence](trial.log(length))).detected
-
     def enough(length: int) -> bool:
-        misses = accumulate(missed(trial, length) for trial in trials)
-        return all(count <= allowed for count in misses)
+        missed = (not method.test(t.key, grade(t.log(length))).detected for t in trials)
+        return all(count <= allowed for count in accumulate(missed))
 
-    if not lengths or all(missed(trial, lengths[-1]) for trial in trials[: allowed + 1]):
-        return None  # A hopeless case would otherwise climb the whole ladder.
     return next(filter(enough, lengths), None)
 
 
-def _entropy(data: Path, name: str, doubt: float | None) -> float:
-    return workload(data, name, doubt).entropy(random.Random(0))
+def _doubt(agent: Agent, count: int) -> str:
+    """The mean entropy of the tool's name, and of its sampled arguments, over `count` episodes."""
+    steps = [step for _, each in islice(agent.episodes(random.Random(0)), count) for step in each]
+    name = fmean(_bits(step.probabilities.values()) for step in steps)
+    return f"{name:.2f} + {fmean(map(_bits_in_arguments, steps)):.2f}"
+
+
+def _bits_in_arguments(step: Step) -> float:
+    counts = {
+        name: Counter(map(digest, step.samples[name]))
+        for name, p in step.probabilities.items()
+        if p
+    }
+    return sum(step.probabilities[name] * _bits(each.values()) for name, each in counts.items())
+
+
+def _bits(weights: Iterable[float]) -> float:
+    weights = [weight for weight in weights if weight]
+    return sum(weight * math.log2(sum(weights) / weight) for weight in weights) / sum(weights)
