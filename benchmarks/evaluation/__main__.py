@@ -12,13 +12,13 @@ from benchmarks.evaluation.study import ALFWORLD, ENVIRONMENTS, SEARCH, Sizes, S
 from benchmarks.evaluation.tables.calls import real, simulated
 from benchmarks.evaluation.tables.names import imitation, price
 from benchmarks.evaluation.tables.paper import paper
-from benchmarks.evaluation.tables.robustness import contexts, robustness
+from benchmarks.evaluation.tables.robustness import baselines, contexts, robustness
 from benchmarks.evaluation.tables.served import live, success
 
 _ROOT = Path(__file__).parents[2]
 _RUNS = _ROOT / "benchmarks" / "runs"
 PAGE = _ROOT / "docs" / "evaluation.md"
-_IN_ORDER = real, live, success, robustness, contexts, simulated, imitation, price, paper
+_IN_ORDER = real, live, success, robustness, contexts, simulated, baselines, imitation, price, paper
 TABLES = {table.__name__: table for table in _IN_ORDER}
 _TINY_MODEL = "google/flan-t5-small"
 # ALFWorld has the longest menus and the most states: a game takes the base model several minutes.
@@ -30,6 +30,7 @@ _SMALL = Sizes(
     live_keys=1,
     most_calls=100,
     rounds=2,
+    support_calls=30,
     long_calls=200,
     imitated_calls=100,
     keys=2,

@@ -35,7 +35,8 @@ class Sizes:
     long_trials: int = _size(50, "keys for each figure from a simulated workload")
     live_keys: int = _size(2, "keys that meet each search request on the server")
     most_calls: int = _size(4000, "where the search for the calls needed gives up")
-    log_calls: int = _size(48, "calls in a log that is then edited")
+    search_calls: int = _size(48, "calls in a search log that is then edited")
+    support_calls: int = _size(300, "calls in a `support` log that is then edited")
     rounds: int = _size(5, "how often each key meets each search request")
     long_calls: int = _size(
         5000, "calls that an imitator learns from, or a key's tools are counted in"

@@ -1,21 +1,23 @@
-"""How often each mark is found in an edited log of the served model's recorded answers."""
+"""How often each mark is found in an edited log."""
 
 import random
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 from benchmarks.evaluation import edits, replay, report
-from benchmarks.evaluation.methods import NO_TILT, UNMARKED, marks, methods
+from benchmarks.evaluation.methods import DEFAULT, NAMES, NO_TILT, UNMARKED, marks, methods
 from benchmarks.evaluation.methods.agentmark import AgentMark
-from benchmarks.evaluation.methods.base import Log, Method
-from benchmarks.evaluation.replay import Trial
+from benchmarks.evaluation.methods.base import Log, Method, records
+from benchmarks.evaluation.methods.seqwm import SeqWM
+from benchmarks.evaluation.replay import Agent, Trial
 from benchmarks.evaluation.study import Study
 from benchmarks.workloads import real_streams
 from seqwm_langchain import Scheme
 from seqwm_langchain.core.keyed import draw_context
 
-_EDITS: dict[str, Callable[[Log, random.Random], Log]] = {
+_Edit = Callable[[Log, random.Random], Log]
+_EDITS: dict[str, _Edit] = {
     "No edit": lambda log, rng: log,
     "20% of calls deleted": partial(edits.delete, share=0.2),
     "50% of calls deleted": partial(edits.delete, share=0.5),
@@ -26,17 +28,35 @@ _EDITS: dict[str, Callable[[Log, random.Random], Log]] = {
     "20% of arguments rewritten": partial(edits.rewrite, share=0.2),
     "All arguments rewritten": partial(edits.rewrite, share=1.0),
     "Tools renamed": edits.rename,
+    "Among 4 times as many unmarked": lambda log, rng: _diluted(log, rng, 4),
+    "Never marked (false detections)": lambda log, rng: _unmarked(len(records(log)), rng),
 }
-_DILUTION = 4
+_MAIN_EDITS = {
+    name: _EDITS[name]
+    for name in (
+        "No edit",
+        "20% of calls deleted",
+        "First half of each episode cut",
+        "Each episode shuffled",
+        "All arguments rewritten",
+    )
+}
+_ONE_BACK = "`Scheme(draw_window=1)`"
 
 
 def robustness(study: Study) -> str:
-    """Detection rates by edit and method, from the method's own log and from a transcript."""
+    """How often our schemes are detected in edited logs of the served model's answers."""
+    compared = [marks()[DEFAULT], marks()[NAMES], SeqWM(_ONE_BACK, Scheme(draw_window=1))]
+    sizes = study.sizes
+    return _table(study, replay.search(), compared, _EDITS, sizes.search_calls, sizes.trials)
+
+
+def baselines(study: Study) -> str:
+    """The same for every method on `support`, where a tool's name holds enough doubt for all."""
     compared = [method for label, method in marks().items() if label != NO_TILT]
     compared.insert(-1, AgentMark(rebuilt=True))
-    found = {method.label: _detected(study, method) for method in compared}
-    rows = [[edit, *(each[edit] for each in found.values())] for edit in found[compared[0].label]]
-    return report.table([f"{study.sizes.log_calls} calls: own log / transcript", *found], rows)
+    agent, sizes = replay.simulated(study.data, "support"), study.sizes
+    return _table(study, agent, compared, _MAIN_EDITS, sizes.support_calls, sizes.long_trials)
 
 
 def contexts(study: Study) -> str:
@@ -59,27 +79,34 @@ def contexts(study: Study) -> str:
     return f"Of {turns:,} turns of real agents, the share in a new context is {shares}."
 
 
-def _detected(study: Study, method: Method) -> dict[str, str]:
-    agent, trials, calls = replay.search(), study.sizes.trials, study.sizes.log_calls
-
-    def compute() -> dict[str, str]:
+def _table(
+    study: Study,
+    agent: Agent,
+    compared: list[Method],
+    changes: dict[str, _Edit],
+    calls: int,
+    keys: int,
+) -> str:
+    def column(method: Method) -> list[str]:
         own, bare = Counter[str](), Counter[str]()
-        for seed in range(trials):
-            trial = Trial(agent, method, seed)
-            for edit, log in _edited(trial.log(calls), calls, seed):
-                own[edit] += method.test(trial.key, log).detected
-                bare[edit] += method.test(trial.key, replay.transcript(log)).detected
-        return {e: f"{100 * own[e] / trials:.0f} / {100 * bare[e] / trials:.0f}" for e in own}
+        for seed in range(keys):
+            trial, rng = Trial(agent, method, seed), random.Random(seed)
+            for name, edit in changes.items():
+                log = edit(trial.log(calls), rng)
+                own[name] += method.test(trial.key, log).detected
+                bare[name] += method.test(trial.key, replay.transcript(log)).detected
+        return [f"{100 * own[name] / keys:.0f} / {100 * bare[name] / keys:.0f}" for name in changes]
 
-    name = "robustness", method.label, method.encoder, agent.name, trials, calls
-    return study.scores.get(name, compute)
+    name = "edited", agent.name, list(changes), calls, keys
+    columns = [study.scores.get((name, m.label, m.encoder), column, m) for m in compared]
+    header = [f"% detected in {calls} calls: own log / transcript", *(m.label for m in compared)]
+    return report.table(header, zip(changes, *columns, strict=True))
 
 
-def _edited(log: Log, calls: int, seed: int) -> Iterator[tuple[str, Log]]:
-    rng = random.Random(seed)
-    for name, edit in _EDITS.items():
-        yield name, edit(log, rng)
-    plain = Trial(replay.search(), methods()[UNMARKED], f"unmarked {seed}")
-    mixed = [*log, *plain.log(_DILUTION * calls)]
-    yield f"Among {_DILUTION} times as many unmarked", rng.sample(mixed, len(mixed))
-    yield "Never marked (false detections)", plain.log(calls)
+def _unmarked(calls: int, rng: random.Random) -> Log:
+    return Trial(replay.search(), methods()[UNMARKED], rng.random()).log(calls)
+
+
+def _diluted(log: Log, rng: random.Random, times: int) -> Log:
+    mixed = [*log, *_unmarked(times * len(records(log)), rng)]
+    return rng.sample(mixed, len(mixed))
