@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks.data import made_up
 from benchmarks.evaluation import report
-from benchmarks.evaluation.study import ALFWORLD, ENVIRONMENTS, SEARCH, Sizes, Study
+from benchmarks.evaluation.study import Sizes, Study
 from benchmarks.evaluation.tables.calls import real, simulated
 from benchmarks.evaluation.tables.names import imitation, price
 from benchmarks.evaluation.tables.paper import paper
@@ -20,9 +20,7 @@ _RUNS = _ROOT / "benchmarks" / "runs"
 PAGE = _ROOT / "docs" / "evaluation.md"
 _IN_ORDER = real, live, success, robustness, contexts, simulated, baselines, imitation, price, paper
 TABLES = {table.__name__: table for table in _IN_ORDER}
-_TINY_MODEL = "google/flan-t5-small"
-# ALFWorld has the longest menus and the most states: a game takes the base model several minutes.
-MODELS = dict.fromkeys(ENVIRONMENTS, "google/flan-t5-base") | {ALFWORLD: _TINY_MODEL}
+_MODEL = "google/flan-t5-small"
 _PAPER = Sizes(queries=200, games=50, memory=100)
 _SMALL = Sizes(
     trials=2,
@@ -65,9 +63,7 @@ def main(argv: list[str] | None = None) -> None:
         folder /= "made-up"
         data = made_up.make(folder / "data")
     sizes = replace(_SMALL if options.small else _PAPER if options.paper else Sizes(), **given)
-    embedded = dict.fromkeys(ENVIRONMENTS, _TINY_MODEL) if options.small else MODELS
-    models = dict.fromkeys([*embedded, SEARCH], options.model) if options.model else embedded
-    study = Study(data, folder, sizes, models, options.base_url)
+    study = Study(data, folder, sizes, options.model or _MODEL, options.base_url)
     every = [name for name in TABLES if options.base_url or name != "live"]
     for name in every if options.table == "all" else [options.table]:
         text = TABLES[name](study)
@@ -80,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks.evaluation", description=__doc__)
     parser.add_argument("table", choices=[*TABLES, "all"])
     parser.add_argument("--data", type=Path, required=True, help="the data folder")
-    parser.add_argument("--model", help="default: FLAN-T5, embedded")
+    parser.add_argument("--model", help=f"default: {_MODEL}, embedded")
     parser.add_argument("--base-url", help="a vLLM server, such as http://127.0.0.1:8000/v1")
     parser.add_argument("--runs", type=Path, help="the cache; default: under benchmarks/runs/")
     parser.add_argument("--publish", action="store_true", help="write into docs/evaluation.md")

@@ -2,7 +2,7 @@
 
 import random
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from seqwm_langchain import Key
 from seqwm_langchain.core.actions import Stream
 
 ENVIRONMENTS = TOOLBENCH, ALFWORLD, OASIS = "ToolBench", "ALFWorld", "OASIS"
-PLANNER, SEARCH = "planner", "search"
+PLANNER = "planner"
 GUIDED = {TOOLBENCH: 3, ALFWORLD: 3, OASIS: 2, PLANNER: 3}
 
 
@@ -42,12 +42,12 @@ class Sizes:
         5000, "calls that an imitator learns from, or a key's tools are counted in"
     )
     imitated_calls: int = _size(1500, "calls that an imitator makes")
-    keys: int = _size(20, "keys on ToolBench and OASIS")
-    queries: int = _size(50, "ToolBench queries, up to 204")
+    keys: int = _size(10, "keys on ToolBench and OASIS")
+    queries: int = _size(30, "ToolBench queries, up to 204")
     oasis_steps: int = _size(100, "steps in an OASIS run")
     game_keys: int = _size(3, "keys on ALFWorld")
-    games: int = _size(2, "ALFWorld games for the model, up to 134")
-    planner_games: int = _size(24, "ALFWorld games for the simulated planner")
+    games: int = _size(1, "ALFWorld games for the model, up to 134")
+    planner_games: int = _size(16, "ALFWorld games for the simulated planner")
     game_steps: int = _size(50, "the most steps in an ALFWorld game")
     memory: int = _size(1, "how many of its last calls the model sees")
 
@@ -62,12 +62,12 @@ class Run(NamedTuple):
 
 @dataclass
 class Study:
-    """Where data and results live, and which model acts in each environment."""
+    """Where data and results live, and which model acts."""
 
     data: Path
     folder: Path
     sizes: Sizes
-    models: Mapping[str, str]
+    model: str
     base_url: str | None = None
 
     def __post_init__(self) -> None:
@@ -112,7 +112,7 @@ class Study:
     def _agent(self, environment: str) -> tuple[object, ...]:
         if environment == PLANNER:
             return ()
-        return self.models[environment], self.base_url, self.sizes.memory
+        return self.model, self.base_url, self.sizes.memory
 
     def _play(
         self, environment: str, number: int, seed: int, method: Method, run: Run
@@ -128,15 +128,15 @@ class Study:
         player = method.player(run.key, task.request, sum(len(s.turns) for s in run.log), rng)
         seen: Seen = []
         while task.tools and len(seen) < steps:
-            name = player.choose(task.simulated() or self._ask(environment, task, seen))
+            name = player.choose(task.simulated() or self._ask(task, seen))
             arguments, result = task.call(name)
             player.record(name, arguments)
             seen.append((name, result))
         return player.stream, task.outcome()
 
-    def _ask(self, environment: str, task: Task, seen: Seen) -> Distribution:
+    def _ask(self, task: Task, seen: Seen) -> Distribution:
         if len(task.tools) == 1:
             return dict.fromkeys(task.tools, 1.0)
         prompt = task.request, seen[-self.sizes.memory :], task.tools
-        question = self.models[environment], self.base_url, prompt
+        question = self.model, self.base_url, prompt
         return self.answers.get(question, model.probabilities, *question)

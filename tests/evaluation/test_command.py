@@ -88,7 +88,7 @@ def test_a_resumed_run_equals_an_unbroken_one_and_asks_nothing_twice(
     sizes = Sizes(queries=4, keys=2)
 
     def run(folder: str, sizes: Sizes) -> object:
-        study = Study(made_up_data, tmp_path / folder, sizes, {TOOLBENCH: folder})
+        study = Study(made_up_data, tmp_path / folder, sizes, folder)
         return study.runs(TOOLBENCH, compared)
 
     run("resumed", replace(sizes, queries=2))

@@ -14,7 +14,7 @@ from benchmarks.evaluation.cache import Cache
 from benchmarks.evaluation.methods import DEFAULT, UNMARKED, methods
 from benchmarks.evaluation.methods.base import Method, seeded_key
 from benchmarks.evaluation.search import task
-from benchmarks.evaluation.study import SEARCH, Study
+from benchmarks.evaluation.study import Study
 from seqwm_langchain import Watermark, verify
 
 _AT_ONCE = 16
@@ -40,7 +40,7 @@ def success(study: Study) -> str:
 
 def live(study: Study) -> str:
     """`Watermark(key).wrap(model)` on the server, beside the unmarked model's recorded answers."""
-    recorded = task.recorded(study.models[SEARCH])
+    recorded = task.recorded(study.model)
     keys = [seeded_key(seed) for seed in range(study.sizes.live_keys)]
     marked = [_answers(study, seed, list(recorded)) for seed in range(len(keys))]
 
@@ -64,7 +64,7 @@ def live(study: Study) -> str:
 def _answers(
     study: Study, seed: int, requests: list[task.Request]
 ) -> dict[task.Request, AIMessage]:
-    model = study.models[SEARCH], study.base_url
+    model = study.model, study.base_url
     marked = Watermark(seeded_key(seed)).wrap(task.chat_model(*model))
     agent = marked.bind_tools(task.DEFINITIONS, tool_choice="required")
 
