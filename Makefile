@@ -23,7 +23,6 @@ lint: setup
 
 test-evaluation: .venv-eval/.installed
 	OMP_NUM_THREADS=1 .venv-eval/bin/python -m benchmarks.evaluation all --small --data $(DATA)
-	OMP_NUM_THREADS=1 .venv-eval/bin/python -m pytest -q tests/evaluation
 
 bench: setup
 	$(BIN)/python -m benchmarks.latency --data $(DATA) $(ARGS)

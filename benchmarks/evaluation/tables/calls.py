@@ -35,7 +35,7 @@ def real(study: Study) -> str:
     """The calls needed where the drafts are real models' answers."""
     agents = {title: replay.real_drafts(study.data, file) for title, file in _DRAFTS.items()}
     agents["Search"] = replay.search()
-    return _table(study, agents, list(_GRADES)[:2], study.sizes.trials)
+    return _table(study, agents, list(_GRADES)[:2], study.sizes.trials, study.sizes.most_calls)
 
 
 def simulated(study: Study) -> str:
@@ -44,24 +44,29 @@ def simulated(study: Study) -> str:
     trial, calls = Trial(agents["`support`"], AgentMark(), 0), 10 * study.sizes.long_calls
     bits = study.scores.get(("bits", calls), lambda: coded_bits(trial.key, trial.log(calls)))
     capacity = f"Our AgentMark carries {bits / calls:.3f} bits a step on `support`."
-    return f"{_table(study, agents, list(_GRADES), study.sizes.long_trials)}\n\n{capacity}"
+    needed = _table(
+        study, agents, list(_GRADES), study.sizes.long_trials, study.sizes.most_simulated
+    )
+    return f"{needed}\n\n{capacity}"
 
 
-def _table(study: Study, agents: dict[str, Agent], grades: list[str], keys: int) -> str:
-    doubts = (_doubt(agent, study.sizes.most_calls) for agent in agents.values())
+def _table(study: Study, agents: dict[str, Agent], grades: list[str], keys: int, most: int) -> str:
+    doubts = (_doubt(agent, most) for agent in agents.values())
     rows = [["Bits of doubt: name + arguments", *doubts]]
     for label, method in marks().items():
-        cells = (_needed(study, method, agent, grades, keys) for agent in agents.values())
+        cells = (_needed(study, method, agent, grades, keys, most) for agent in agents.values())
         rows.append([label, *map(" / ".join, cells)])
     return report.table([" / ".join(grades), *agents], rows)
 
 
-def _needed(study: Study, method: Method, agent: Agent, grades: list[str], keys: int) -> list[str]:
+def _needed(
+    study: Study, method: Method, agent: Agent, grades: list[str], keys: int, most: int
+) -> list[str]:
     """By grade of log, the first length on the ladder at which `POWER` of logs are detected.
 
     Where the agent's tasks run out first, the share that all of them give.
     """
-    most = min(study.sizes.most_calls, agent.calls)
+    most = min(most, agent.calls)
     trials = [Trial(agent, method, seed) for seed in range(keys)]
 
     def compute(grade: Callable[[Log], Log]) -> str:

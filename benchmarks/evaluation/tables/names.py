@@ -57,7 +57,7 @@ def price(study: Study) -> str:
         change = report.interval(100 * _outcomes(asked, "relevant") - plain, "+.1f")
         long_runs = (_long_run(study, method, seed) for seed in range(study.sizes.long_trials))
         unlikely, shifts = zip(*((run.unlikely, run.shift) for run in long_runs), strict=True)
-        columns[method.label] = (_games(games[method.label]) if method.label in games else {}) | {
+        columns[method.label] = (_games(games, method.label) if method.label in games else {}) | {
             "`support`: calls to a tool under 1%": f"{fmean(unlikely):.1%}",
             "`support`: one key's shift, mean (worst)": f"{fmean(shifts):.1%} ({max(shifts):.1%})",
             "ToolBench: relevant calls": f"{plain.mean():.1f}%"
@@ -69,11 +69,12 @@ def price(study: Study) -> str:
     return report.table(["", *columns], rows)
 
 
-def _games(runs: Sequence[Run]) -> dict[str, str]:
-    won = _outcomes(runs, "won")
+def _games(games: dict[str, list[Run]], label: str) -> dict[str, str]:
+    runs, plain = games[label], _outcomes(games[UNMARKED], "steps")
+    won, change = _outcomes(runs, "won"), report.interval(_outcomes(runs, "steps") - plain, "+.1f")
     return {
         "ALFWorld: games won": f"{won.sum():.0f} of {won.size}",
-        "ALFWorld: steps a game": report.interval(_outcomes(runs, "steps"), ".1f"),
+        "ALFWorld: steps a game": f"{plain.mean():.1f}" if label == UNMARKED else change,
         "ALFWorld: calls in a loop": f"{_looping(runs):.1%}",
     }
 
