@@ -74,6 +74,13 @@ def test_an_old_project_is_read_in_windows_that_leave_no_hole(server):
     assert [b[0] - a[1] for a, b in pairwise(windows)] == [timedelta(microseconds=1)] * 2
 
 
+def test_a_range_that_ends_in_the_far_future_takes_no_more_queries(server, clock):
+    since, until = NOW - timedelta(days=301), datetime(2999, 1, 1)
+    runs = project_runs("p", since=since, until=until, client=server.client())
+    assert names(runs) == [["a", "b", "c"]]
+    assert (len(server.queries), clock.now) == (2, 0)
+
+
 @pytest.mark.parametrize(("days", "waited"), [(7, 10), (8, 50)])
 def test_queries_keep_within_the_rate_limit(server, clock, days, waited):
     store(server, [human("today"), *(ai(f"a:{n}") for n in range(32))], 1)

@@ -21,6 +21,7 @@ _FIELDS = (
     "INPUTS OUTPUTS EXTRA METADATA ERROR"
 )
 _BEGINNING = datetime(2023, 1, 1, tzinfo=UTC)  # No run is older than LangSmith.
+_CLOCK_ERROR = timedelta(days=1)  # A run's time comes from the clock of whoever traced it.
 # The service's limits. A query spans at most 401 days, and one of over 7 has a lower rate.
 _PAGE_SIZE = 1000
 _WIDEST_WINDOW, _NARROW_WINDOW = timedelta(days=400), timedelta(days=7)
@@ -41,7 +42,8 @@ def project_runs(
         until: The latest start of a run. By default it is now.
         client: A `langsmith.Client`. By default one is set up from the environment.
     """
-    start, end = _aware(since or _BEGINNING), _aware(until or datetime.now(UTC))
+    end = _aware(until or datetime.now(UTC))
+    start = _aware(since or min(_BEGINNING, end))
     if start > end:
         raise InputError(f"The time range starts ({start}) after it ends ({end}). Swap the two.")
     return ProjectRuns(name, start, end, client)
@@ -95,10 +97,10 @@ class ProjectRuns:
 
     def _windows(self, project: Any) -> Iterator[tuple[datetime, datetime]]:
         """The time range in pieces that the service accepts, the newest first."""
-        since, end = max(self.since, _BEGINNING), self.until
+        since, end = max(self.since, _BEGINNING), min(self.until, datetime.now(UTC) + _CLOCK_ERROR)
         # The SDK makes up a start where the server gives none. A first run can precede it a little.
         if since == _BEGINNING and "start_time" in project.model_fields_set:
-            since = max(since, _aware(project.start_time) - timedelta(days=1))
+            since = max(since, _aware(project.start_time) - _CLOCK_ERROR)
         while end >= since:
             start = max(since, end - _WIDEST_WINDOW)
             yield start, end
