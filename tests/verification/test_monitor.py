@@ -25,6 +25,14 @@ def test_marked_traffic_is_found_as_it_grows(trace, key, stamped):
     assert (monitor.detected, monitor.calls) == (True, 60)
 
 
+def test_conversations_count_once_whether_they_come_alone_or_together(trace, key):
+    monitor, chats = Monitor(key), conversations(trace, stamped=False)
+    for messages in chats:
+        monitor.update(messages)
+    monitor.update([{"messages": each} for each in (*chats, chats[0][:3])])
+    assert monitor.calls == 60
+
+
 def test_a_trace_fed_line_by_line_is_as_strong_as_the_whole(trace, key):
     monitor, whole = Monitor(key), Monitor(key).update(trace)
     for line in read_lines(trace):

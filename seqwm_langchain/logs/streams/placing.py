@@ -105,7 +105,7 @@ class TurnTree:
         stream, time = self._new_stream(sighting.place), sighting.place.time
         position, parent, request, offered = 0, None, sighting.request, sighting.offered
         for reply in sighting.history:
-            turn = str(position)
+            turn = _turn_id(parent or (request, reply.message_id), reply)
             yield PlacedTurn(
                 position, time, turn, False, stream, parent, request, reply.calls, offered
             )
@@ -181,8 +181,7 @@ class TurnTree:
     ) -> PlacedTurn:
         """The place of a new turn that has no stamp."""
         before = parent or _Node(self._new_stream(sighting.place), "", 0, sighting.request)
-        origin = before.turn or (before.request, reply.message_id)
-        turn = hashlib.sha256(f"{origin!a}{reply.key}".encode()).hexdigest()[:16]
+        turn = _turn_id(before.turn or (before.request, reply.message_id), reply)
         time = sighting.place.time or f"~{len(self._first):012}"
         gap = _breaks(reply) or (sighting.after_gap and not sighting.history)
         return PlacedTurn(
@@ -232,6 +231,11 @@ class TurnTree:
         label = place.label
         self._labels[label] += 1
         return label if self._labels[label] == 1 else f"{label} ({self._labels[label]})"
+
+
+def _turn_id(origin: object, reply: Reply) -> str:
+    """The same wherever a conversation is read again, so that `Monitor` counts the turn once."""
+    return hashlib.sha256(f"{origin!a}{reply.key}".encode()).hexdigest()[:16]
 
 
 def _overlap(path: tuple[Reply, ...], history: tuple[Reply, ...], is_loose: bool) -> int:
