@@ -53,14 +53,6 @@ DATA = Path(os.environ.get("SEQWM_DATA") or Path(__file__).parents[2] / "shared/
 
 
 @pytest.fixture(scope="session")
-def data():
-    """The folder of real streams and exports, which is not part of the repository."""
-    if not DATA.is_dir():
-        pytest.skip("set SEQWM_DATA to the data folder")
-    return DATA
-
-
-@pytest.fixture(scope="session")
 def streams_data(tmp_path_factory):
-    """That folder, or else one with made-up streams."""
+    """The folder of real streams, which is no part of the repository, or else made-up ones."""
     return DATA if DATA.is_dir() else made_up.make(tmp_path_factory.mktemp("data"))
