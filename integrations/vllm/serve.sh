@@ -18,9 +18,11 @@ case "${1:-}" in
     export VLLM_NO_USAGE_STATS=1 DO_NOT_TRACK=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo \
       VLLM_ENABLE_V1_MULTIPROCESSING=0 VLLM_CPU_KVCACHE_SPACE=1 VLLM_CPU_OMP_THREADS_BIND=nobind
     # `vllm serve` fails in the CPU wheel. Its smallest cache block is 32; its default, 128, slows scoring.
+    # On a CPU, the engine dies if a request with a seed has its prompt read in chunks.
     exec "$home/venv/bin/python" -m vllm.entrypoints.openai.api_server --model "$home/model" \
       --served-model-name smollm2 --dtype float32 --max-model-len 4096 --enforce-eager \
-      --block-size 32 --chat-template "$here/cpu_template.jinja" "${common[@]}" "${@:2}"
+      --block-size 32 --no-enable-chunked-prefill --chat-template "$here/cpu_template.jinja" \
+      "${common[@]}" "${@:2}"
     ;;
   *)
     echo "usage: $0 gpu|cpu [vLLM arguments]" >&2
