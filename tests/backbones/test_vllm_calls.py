@@ -135,6 +135,14 @@ def test_a_seeded_run_repeats_and_its_requests_share_no_seed(key, trace):
     assert all(line["draws"].keys() == {"tool", "call"} for line in lines(trace))
 
 
+def test_no_request_has_a_seed_unless_the_agent_set_one(key):
+    mark = Watermark(key, on_error="raise")
+    with SimulatedVLLM({"search": 0.5, "lookup": 0.5}, arguments=QUERIES) as server:
+        mark.wrap(server.model()).bind_tools(make_tools(server.probabilities)).invoke("Go")
+    assert mark.stats.marked == 1
+    assert not [body for _, body in server.requests if body and "seed" in body]
+
+
 def test_a_failure_to_sample_rivals_leaves_the_draft(key):
     mark = Watermark(key)
     with SimulatedVLLM({"search": 1.0}, arguments=QUERIES) as server:

@@ -23,7 +23,8 @@ from seqwm_langchain.core.errors import MarkingError
 
 _LIFETIME = 600.0
 _NAP = 0.02
-_HOT = {"temperature": 2.0, "top_p": 1.0, "n": 32, "seed": 0, **NEUTRAL}
+# No seed: one can stop a busy CPU server, if it reads the prompt in chunks.
+_HOT = {"temperature": 2.0, "top_p": 1.0, "n": 32, **NEUTRAL}
 _REPETITIVE = [f"It is a, and the\n{word}" for word in ("So", "He", "But", "I")]
 _PASSING = (408, 409, 425, 429)
 
