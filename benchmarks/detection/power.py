@@ -39,7 +39,8 @@ def calls(data: Path, trials: int) -> None:
         keys = [fresh_key(rng) for _ in range(trials)]
         logs = ((key, workload.run(Watermark(key, scheme=scheme), most, rng)) for key in keys)
         found = needed(((key, _VIEWS[sees](log)) for key, log in logs), most, alpha, scheme)
-        row(name, sees, alpha, *found, round(math.log(1 / alpha) / workload.entropy(rng)))
+        limit = math.log(1 / alpha) / workload.entropy(random.Random(0))
+        row(name, sees, alpha, *found, round(limit))
 
 
 def needed(

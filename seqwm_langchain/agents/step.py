@@ -1,4 +1,4 @@
-"""The steering step. Every way in runs this one, sync, async or streaming."""
+"""The steering step. Each call to a chat model runs it, sync, async or streaming."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
