@@ -87,6 +87,11 @@ def test_the_name_is_found_in_the_call_and_not_in_the_reasoning(name, family):
     assert locate(draft(name, "get_weather_forecast"), "get_weather") is None
 
 
+@pytest.mark.parametrize("name", UNKNOWN)
+def test_a_call_that_the_reasoning_quotes_is_not_taken_for_one_in_an_unknown_format(name):
+    assert [locate(draft(name, tool), tool) for tool in P] == [None] * len(P)
+
+
 @pytest.mark.parametrize("streaming", [False, True])
 @pytest.mark.parametrize("name", KNOWN)
 def test_each_family_is_scored_exactly_and_steered(key, name, streaming):
@@ -95,8 +100,10 @@ def test_each_family_is_scored_exactly_and_steered(key, name, streaming):
     with SimulatedVLLM(P, write=lambda tool, _: draft(name, tool)) as server:
         model = server.model(disable_streaming=not streaming)
         assert full_scores(model, TOOLS) == pytest.approx(P)
-        answers = [mark.wrap(model).bind_tools(TOOLS).invoke(str(number)) for number in range(4)]
-    assert called(answers) == [expected(key, str(number), P) for number in range(4)]
+        answers = []
+        while len(answers) < 4 or (not mark.stats.swapped and len(answers) < 20):
+            answers.append(mark.wrap(model).bind_tools(TOOLS).invoke(str(len(answers))))
+    assert called(answers) == [expected(key, str(number), P) for number in range(len(answers))]
     assert all(answer.tool_calls[0]["args"] == {"query": "Oslo"} for answer in answers)
     assert mark.stats.swapped
 
@@ -118,6 +125,7 @@ def test_an_unknown_format_is_marked_from_drafts_or_left_unmarked(key, caplog, n
     [
         ('<|python_tag|>{"type": "function", "name": "search", "parameters": {}}', "llama-json"),
         ('I will search.\n{"name": "search", "parameters": {}}', "llama-json"),
+        ('{"name": "search", "parameters": {}}<|eom_id|>', "llama-json"),
         ('[search(query="x"), get_time()]', "pythonic"),
         ('[TOOL_CALLS] [{"name": "search", "arguments": {}}]', "mistral-json"),
         ("<|channel|>commentary to=functions.search <|constrain|>json<|message|>{}", "gpt-oss"),

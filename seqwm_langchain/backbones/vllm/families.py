@@ -59,7 +59,7 @@ _BARE = (
     _family("llama-json", rf"(?:\[\s*)?{_JSON_NAME}", _QUOTE, '", "parameters":', "}"),
     _family("pythonic", r"\[\s*(?=[\w.-]+\()", ("(", "()"), None, "", True),
 )
-_END_OF_REASONING = re.compile(r"</think>|\[/THINK\]|<channel\|>|<\|end\|>")
+_END_OF_REASONING = re.compile(r"</think>|\[/THINK\]|<channel\|>|<\|(?:end|eom)\w*\|>")
 _BRACKET = re.compile(r"[\[{]")
 _END_OF_TURN = re.compile(r"[\s\]]*(?:<[^<>]*>\s*)*")
 
@@ -75,9 +75,10 @@ class Place(NamedTuple):
 
 def locate(text: str, name: str) -> Place | None:
     """Find the first call in a draft, provided that it calls `name`."""
-    reasoning = _END_OF_REASONING.search(text)
-    # The marker may be part of an argument, in which case the call comes before it.
-    for begin in (reasoning.end(), 0) if reasoning else (0,):
+    answer = reasoning.end() if (reasoning := _END_OF_REASONING.search(text)) else 0
+    # The marker may end the turn or be part of an argument, so that the call comes before it. But
+    # if the name follows it, an earlier call is one that the reasoning only quotes.
+    for begin in (answer, 0) if answer and name not in text[answer:] else (answer,):
         found = [(m, family) for family in _MARKED if (m := family.opening.search(text, begin))]
         bracket = None if found else _BRACKET.search(text, begin)
         # Some formats choose the tool in a header of their own, and only repeat it in the JSON.
