@@ -2,7 +2,8 @@
 
     python -m benchmarks.scale --data DATA
 
-Each figure comes from a fresh process, and counts its workers. The calls are simulated. The
+Each figure comes from a fresh process, and counts its workers. Parsing and verifying both use every
+core that they may, so `taskset -c 0` before the command compares them on one. The calls are simulated. The
 LangSmith exports put the support workload in runs copied from a real tracer's output, and the OTLP
 exports repeat what real instrumentations wrote, with new ids.
 """
@@ -38,17 +39,27 @@ KEY = Key.from_file(KEY_FILE)
 _SPANS_A_LINE = 512  # The SDK's batch size.
 _ID = re.compile(rb"(?<![0-9a-f])(?:[0-9a-f]{32}|thread-[a-z])(?![0-9a-f])")
 _TIMED = """
-import os, sys, time, orjson
+import os, sys, time, loky, orjson
 from seqwm_langchain import Key, verify
-key = Key.from_file(sys.argv[2])
+from seqwm_langchain.logs.read import read
+path, key, cores = sys.argv[1], Key.from_file(sys.argv[2]), min(loky.cpu_count(), 8)
 start, cpu = time.perf_counter(), sum(os.times()[:4])
 {}
 print(time.perf_counter() - start, sum(os.times()[:4]) - cpu)
 """
-PARSE = _TIMED.format("for line in open(sys.argv[1], 'rb', 1 << 20): orjson.loads(line)")
-VERIFY = _TIMED.format(
-    "assert verify(sys.argv[1], key).verdict == 'detected' or 'transcript' in sys.argv[1]"
-)
+PARSE = _TIMED.format("""
+share = os.path.getsize(path) // cores + 1
+for core in range(cores):
+    if not os.fork():
+        file = open(path, "rb", 1 << 20)
+        at = core and file.seek(core * share - 1) + len(file.readline())
+        while at < (core + 1) * share and (line := file.readline()):
+            orjson.loads(line)
+            at += len(line)
+        os._exit(0)
+assert not any(os.wait()[1] for _ in range(cores))
+""")
+VERIFY = _TIMED.format("assert verify(path, key).verdict == 'detected' or 'transcript' in path")
 
 Json = dict[str, Any]
 
