@@ -52,10 +52,15 @@ def office(count: int, parameter: str = "city") -> Task:
     return _task(tools, parameter, wordings)
 
 
-def weather(**binding: Any) -> Task:
+def weather(*, strict: bool = False, **binding: Any) -> Task:
     """Six tools that sound alike."""
     wordings = [f"{verb} the weather for {{}}." for verb in ("Check", "Find", "Get", "See")]
-    return _task(_WEATHER, "city", wordings, **binding)
+    task = _task(_WEATHER, "city", wordings, **binding)
+    # `bind_tools(strict=True)` leaves tools that are already in OpenAI's form as they are.
+    for tool in task.tools if strict else ():
+        tool["function"]["strict"] = True
+        tool["function"]["parameters"]["additionalProperties"] = False
+    return task
 
 
 def search() -> Task:

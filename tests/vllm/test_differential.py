@@ -21,7 +21,9 @@ pytestmark = pytest.mark.vllm
 
 ALL = "SEQWM_VLLM_CALLS" in os.environ
 CALLS = int(os.environ.get("SEQWM_VLLM_CALLS", 24))
-TOOLS = [tasks.weather().tools[index] for index in (4, 3, 0)]
+TOOLS, STRICT = (
+    [tasks.weather(strict=strict).tools[index] for index in (4, 3, 0)] for strict in (False, True)
+)
 NAMES = ("get_weather", "search", "lookup")
 REQUEST = "Find the weather for Oslo."
 TEXTS = [
@@ -38,9 +40,9 @@ SETTINGS = {
     "repetition_penalty": ({"repetition_penalty": 1.05}, {}, 4, "unknown_setting"),
     "an unknown field": ({"never_heard_of": 1}, {}, 4, "unknown_setting"),
     "no parallel calls": ({}, {"parallel_tool_calls": False}, 4, "grammar"),
-    "strict": ({}, {"strict": True}, 4, "grammar"),
+    "strict": ({}, {"tools": STRICT}, 4, "grammar"),
     "no parallel calls, names only": ({}, {"parallel_tool_calls": False}, 1, None),
-    "strict, names only": ({}, {"strict": True, "tool_choice": "required"}, 1, None),
+    "strict, names only": ({}, {"tools": STRICT, "tool_choice": "required"}, 1, None),
 }
 CONFIG = '{"temperature": 0.8, "top_k": 2, "repetition_penalty": 1.05}'
 
@@ -85,7 +87,7 @@ async def assert_alike(model, samples, fallback):
 async def test_calls_are_alike_under_a_requests_setting(chat, url, setting):
     fields, binding, samples, fallback = SETTINGS[setting]
     fields = {name: tokens(url, v) if v is TEXTS else v for name, v in fields.items()}
-    model = chat(temperature=0.8, extra_body=fields).bind_tools(TOOLS, **binding)
+    model = chat(temperature=0.8, extra_body=fields).bind_tools(**{"tools": TOOLS} | binding)
     made = await assert_alike(model, samples, fallback)
     banned = setting in ("bad_words", "allowed_token_ids")
     assert any(name == "lookup" for name, _ in made) != banned

@@ -158,9 +158,8 @@ async def test_one_search_tool_is_detected_from_bare_transcripts(chat, key):
 async def test_names_alone_are_marked_under_a_grammar(chat, key):
     mark = Watermark(key, backbone=VLLMBackbone(samples=1), on_error="raise")
     model = mark.wrap(chat(temperature=0.7, seed=0))
-    answers = await model.bind_tools(WEATHER.tools, strict=True, tool_choice="any").abatch(
-        REQUESTS[:8]
-    )
+    tools = tasks.weather(strict=True).tools
+    answers = await model.bind_tools(tools, tool_choice="any").abatch(REQUESTS[:8])
     assert all(answer.tool_calls[0]["args"].keys() == {"city"} for answer in answers)
     assert mark.stats.marked == 8 and mark.stats.swapped
 
