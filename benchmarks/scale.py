@@ -3,9 +3,10 @@
     python -m benchmarks.scale --data DATA
 
 Each figure comes from a fresh process, and counts its workers. Parsing and verifying both use every
-core that they may, so `taskset -c 0` before the command compares them on one. The calls are simulated. The
-LangSmith exports put the support workload in runs copied from a real tracer's output, and the OTLP
-exports repeat what real instrumentations wrote, with new ids.
+core that they may, so `taskset -c 0` before the command compares them on one.
+
+The calls are simulated. The LangSmith exports put the support workload in runs copied from a real
+tracer's output, and the OTLP exports repeat what real instrumentations wrote, with new ids.
 """
 
 import argparse
