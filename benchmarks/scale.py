@@ -42,7 +42,6 @@ _ID = re.compile(rb"(?<![0-9a-f])(?:[0-9a-f]{32}|thread-[a-z])(?![0-9a-f])")
 _TIMED = """
 import os, sys, time, loky, orjson
 from seqwm_langchain import Key, verify
-from seqwm_langchain.logs.read import read
 path, key, cores = sys.argv[1], Key.from_file(sys.argv[2]), min(loky.cpu_count(), 8)
 start, cpu = time.perf_counter(), sum(os.times()[:4])
 {}

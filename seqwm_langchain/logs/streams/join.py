@@ -28,7 +28,7 @@ class Joiner:
         self.warnings: list[str] = []
         self._all = Extract()
         self._model_runs: dict[str, Sighting] = {}
-        self._replies: dict[tuple[str, str | None, str | None], Reply] = {}
+        self._replies: dict[object, Reply] = {}
         self._unnamed: Counter[str] = Counter()
         self._used: list[Sighting] = []
 
@@ -240,8 +240,8 @@ class Joiner:
 
     def _shared(self, reply: Reply) -> Reply:
         """One copy of a reply that many parts repeat."""
-        turn = reply.stamp.turn if reply.stamp else None
-        return self._replies.setdefault((reply.key, reply.message_id, turn), reply)
+        own = reply.message_id, reply.stamp.turn if reply.stamp else None
+        return self._replies.setdefault((reply.key, *own) if any(own) else reply.key, reply)
 
 
 def _starts_first(sightings: list[Sighting]) -> list[Sighting]:
