@@ -42,7 +42,8 @@ _ID = re.compile(rb"(?<![0-9a-f])(?:[0-9a-f]{32}|thread-[a-z])(?![0-9a-f])")
 _TIMED = """
 import os, sys, time, loky, orjson
 from seqwm_langchain import Key, verify
-path, key, cores = sys.argv[1], Key.from_file(sys.argv[2]), min(loky.cpu_count(), 8)
+from seqwm_langchain.logs.workers import MOST_PROCESSES
+path, key, cores = sys.argv[1], Key.from_file(sys.argv[2]), min(loky.cpu_count(), MOST_PROCESSES)
 start, cpu = time.perf_counter(), sum(os.times()[:4])
 {}
 print(time.perf_counter() - start, sum(os.times()[:4]) - cpu)

@@ -4,6 +4,8 @@ import random
 from itertools import product
 from typing import Any, NamedTuple
 
+from langchain_core.utils.function_calling import convert_to_openai_tool
+
 _VERBS = ("get", "cancel", "update", "create")
 _NOUNS = (
     *("order", "invoice", "ticket", "account", "booking", "payment", "shipment", "refund"),
@@ -56,11 +58,11 @@ def weather(*, strict: bool = False, **binding: Any) -> Task:
     """Six tools that sound alike."""
     wordings = [f"{verb} the weather for {{}}." for verb in ("Check", "Find", "Get", "See")]
     task = _task(_WEATHER, "city", wordings, **binding)
+    if not strict:
+        return task
     # `bind_tools(strict=True)` leaves tools that are already in OpenAI's form as they are.
-    for tool in task.tools if strict else ():
-        tool["function"]["strict"] = True
-        tool["function"]["parameters"]["additionalProperties"] = False
-    return task
+    tools = [convert_to_openai_tool(tool["function"], strict=True) for tool in task.tools]
+    return task._replace(tools=tools)
 
 
 def search() -> Task:

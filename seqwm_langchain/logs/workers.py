@@ -12,7 +12,7 @@ from seqwm_langchain.core.errors import InputError
 
 LARGE = 32 << 20
 """From this many bytes on, starting processes pays."""
-_MOST_PROCESSES = 8  # One process reads and hashes, and it keeps no more than these busy.
+MOST_PROCESSES = 8  # One process reads and hashes, and it keeps no more than these busy.
 _QUEUED = 16
 # Reading makes many objects and no cycles, so the collector can run far less often meanwhile.
 _GC_THRESHOLD = 100_000
@@ -58,7 +58,7 @@ class Workers:
         import loky  # type: ignore[import-untyped, unused-ignore]
 
         self._may_start = False
-        if (cores := min(loky.cpu_count(), _MOST_PROCESSES)) > 1:
+        if (cores := min(loky.cpu_count(), MOST_PROCESSES)) > 1:
             quiet = {"SEQWM_KEY": "", "OPENBLAS_NUM_THREADS": "1"}
             self._executor = loky.ProcessPoolExecutor(
                 cores, env=quiet, initializer=gc.set_threshold, initargs=(_GC_THRESHOLD,)

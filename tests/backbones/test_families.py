@@ -100,10 +100,8 @@ def test_each_family_is_scored_exactly_and_steered(key, name, streaming):
     with SimulatedVLLM(P, write=lambda tool, _: draft(name, tool)) as server:
         model = server.model(disable_streaming=not streaming)
         assert full_scores(model, TOOLS) == pytest.approx(P)
-        answers = []
-        while len(answers) < 4 or (not mark.stats.swapped and len(answers) < 20):
-            answers.append(mark.wrap(model).bind_tools(TOOLS).invoke(str(len(answers))))
-    assert called(answers) == [expected(key, str(number), P) for number in range(len(answers))]
+        answers = [mark.wrap(model).bind_tools(TOOLS).invoke(str(number)) for number in range(8)]
+    assert called(answers) == [expected(key, str(number), P) for number in range(8)]
     assert all(answer.tool_calls[0]["args"] == {"query": "Oslo"} for answer in answers)
     assert mark.stats.swapped
 

@@ -240,6 +240,7 @@ class Joiner:
 
     def _shared(self, reply: Reply) -> Reply:
         """One copy of a reply that many parts repeat."""
+        # A transcript's replies have no id or stamp, and a tuple for each takes 60 MB a million.
         own = reply.message_id, reply.stamp.turn if reply.stamp else None
         return self._replies.setdefault((reply.key, *own) if any(own) else reply.key, reply)
 
