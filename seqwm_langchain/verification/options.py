@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from numbers import Real
 
 from seqwm_langchain.core.errors import InputError
-from seqwm_langchain.core.key import Key, require_key
+from seqwm_langchain.core.key import Key, checked_beacon, require_key
 from seqwm_langchain.core.scheme import Scheme
+from seqwm_langchain.core.secrecy import hides_keys
 
 
 def check(scheme: Scheme | None, alpha: float, calibration_keys: int = 0) -> None:
@@ -20,19 +21,30 @@ def check(scheme: Scheme | None, alpha: float, calibration_keys: int = 0) -> Non
         )
 
 
-def candidates(key: Key | Iterable[Key], among: Iterable[str] | None) -> dict[str, Key]:
-    """The keys to test, by label, or by fingerprint where there are no labels."""
+@hides_keys
+def candidates(
+    key: Key | Iterable[Key], among: Iterable[str] | None, beacon: str | None = None
+) -> dict[str, Key]:
+    """The keys to test, by label, or by fingerprint where there are no labels.
+
+    Each is `key.derive(label).derive(beacon)`, without the steps that are not given.
+    """
     several = isinstance(key, Iterable) and not isinstance(key, str | bytes)
     keys = [require_key(each) for each in (key if several else [key])]  # type: ignore[union-attr]
     roots = {each.fingerprint: each for each in keys}
     if not roots:
         raise InputError("The list of keys is empty. Give at least one.")
+    value = None if beacon is None else checked_beacon(beacon)
+
+    def mixed(key: Key) -> Key:
+        return key if value is None else key.derive(value)
+
     if among is None:
-        return roots
-    if isinstance(among, str) or not (labels := list(among)):
+        return {each.fingerprint: each for each in map(mixed, roots.values())}
+    if isinstance(among, str) or not isinstance(among, Iterable) or not (labels := list(among)):
         raise InputError("`among` must list at least one label, such as ['customer-42'].")
     return {
-        label if len(roots) == 1 else f"{label} ({fingerprint})": root.derive(label)
+        label if len(roots) == 1 else f"{label} ({fingerprint})": mixed(root.derive(label))
         for fingerprint, root in roots.items()
         for label in labels
     }
