@@ -15,6 +15,7 @@ from seqwm_langchain.calls.tools import offered_names
 from seqwm_langchain.core.actions import Turn
 from seqwm_langchain.core.decision import Choice
 from seqwm_langchain.core.history import History
+from seqwm_langchain.core.secrecy import hides_keys
 from seqwm_langchain.logs.trace.line import FIELD
 
 
@@ -32,6 +33,7 @@ class WatermarkCallbackHandler(Steering):
         `agent.invoke(inputs, {"callbacks": [WatermarkCallbackHandler(mark)]})`
     """
 
+    @hides_keys
     def __init__(self, mark: Watermark, *, steer: bool = True) -> None:
         self._mark = require_mark(mark)
         super().__init__(Step(mark) if steer else None)

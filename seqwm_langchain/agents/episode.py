@@ -10,19 +10,21 @@ from seqwm_langchain.core.actions import Action, Turn, digest
 from seqwm_langchain.core.decision import Choice, Decision, check_name, normalised
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.history import History
-from seqwm_langchain.logs.trace.line import to_line
+from seqwm_langchain.core.reasons import Reason
+from seqwm_langchain.logs.trace.line import now, to_line, with_drafts
 
 _Arguments = TypeVar("_Arguments")
 _ARGUMENT_FIELDS = {"args", "arguments", "input"}
 
 
 class _Pending(NamedTuple):
-    """A tool that was chosen and not yet recorded, and the digest of its chosen arguments."""
+    """The draws of a turn that has not been recorded yet."""
 
     decision: Decision
     choice: Choice
+    began: str
     swapped: bool = False
-    digest: str | None = None
+    again: bool = False
 
 
 class Episode:
@@ -38,6 +40,7 @@ class Episode:
         self.turns: list[Turn] = []
         self._mark = mark
         self._rng = rng
+        self._request = request
         self._history = History(digest(request))
         self._pending: _Pending | None = None
 
@@ -45,9 +48,13 @@ class Episode:
         """Pick the next tool, given the model's probability of each offered one."""
         masses = normalised(probabilities, self._mark.temperature)
         draft = self._rng.choices(list(masses), list(masses.values()))[0]
-        decision = self._decision(tuple(masses))
+        began, decision = now(), self._decision(tuple(masses))
         choice = decision.choose(masses, draft)
-        self._pending = _Pending(decision, choice, choice.name != draft)
+        if self._pending and self._pending.choice.drawn:
+            # The first draw stays on record, or only those that the loop liked would be.
+            self._pending = self._pending._replace(again=True)
+        else:
+            self._pending = _Pending(decision, choice, began, choice.name != draft)
         return choice.name
 
     def choose_arguments(self, name: str, samples: Sequence[_Arguments]) -> _Arguments:
@@ -64,37 +71,35 @@ class Episode:
         for sample in samples:
             _check_sample(name, sample)
         pending = self._pending
-        if pending is None or pending.choice.name != name:
+        if pending is None or (pending.choice.name != name and not pending.choice.drawn):
             decision = self._decision((name,))
-            pending = _Pending(decision, Choice(name, unmarked=decision.standing(name)))
+            pending = _Pending(decision, Choice(name, unmarked=decision.standing(name)), now())
             self._pending = pending
-        decision, digests = pending.decision, [Action.of(name, s).digest or "" for s in samples]
+        decision, choice = pending.decision, pending.choice
         if not decision.scheme.draw_window or name in decision.exclude:
             return samples[0]
-        if pending.digest or not decision.keys_calls_of(name):  # This context has had its turn.
-            index = self._rng.randrange(len(samples))
-            choice = pending.choice.without_call("not_chosen")
-        else:
-            index, choice = decision.choose_call(pending.choice, digests)
-        self._pending = pending._replace(choice=choice, digest=digests[index])
+        if pending.again or choice.winner or choice.name != name:  # The turn has had its draw.
+            return self._rng.choice(samples)
+        index, choice = decision.draw_call(choice, samples)
+        self._pending = pending._replace(choice=choice)
         return samples[index]
 
     def record(self, name: str, arguments: object = None) -> None:
         """Add the call that was made to the history and the trace."""
         check_name(name)
         mark, pending, call = self._mark, self._pending, Action.of(name, arguments)
-        choice = Choice(name, unmarked="not_chosen")
-        if pending and pending.choice.name == name:
+        choice = Choice(name, unmarked=Reason.NOT_CHOSEN)
+        if pending and (pending.choice.drawn or pending.choice.name == name):
             choice = pending.choice
-            if choice.draws and pending.digest not in (None, call.digest):
-                choice = choice.without_call("not_chosen")
         turn = choice.turn((call,), pending.decision.offered if pending else None, mark.scheme)
+        turn.time, turn.fingerprint = pending.began if pending else now(), mark.fingerprint
         before, turn_id = self._history, secrets.token_hex(8)
         self._history, self._pending = before.after(turn_id, turn.calls, mark.scheme), None
         self.turns.append(turn)
         mark.ledger.count(choice, swapped=bool(pending and pending.swapped))
         if mark.ledger.writer:
-            mark.ledger.write(to_line(before, turn_id, turn))
+            line = to_line(before, turn_id, turn)
+            mark.ledger.write(with_drafts(line, choice.drafts, self._request))
 
     def _decision(self, offered: tuple[str, ...]) -> Decision:
         mark, history = self._mark, self._history

@@ -9,6 +9,7 @@ from seqwm_langchain.agents.ledger import Ledger
 from seqwm_langchain.core.decision import FRESH, Decision
 from seqwm_langchain.core.history import History
 from seqwm_langchain.core.key import Key
+from seqwm_langchain.core.memory import Memory
 from seqwm_langchain.core.scheme import Scheme
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class Marker:
         exclude: frozenset[str],
         repeatable: frozenset[str],
         temperature: float | None,
+        keep_drafts: bool,
     ) -> None:
         self._key = key
         self.scheme = scheme
@@ -43,6 +45,9 @@ class Marker:
         self.exclude = exclude
         self.repeatable = repeatable
         self.temperature = temperature
+        self.keep_drafts = keep_drafts
+        self.fingerprint = key.fingerprint
+        self._memory = Memory(ledger.writer.memory_path if ledger.writer else None)
         self.id = secrets.token_hex(8)
         LIVING[self.id] = self
 
@@ -57,7 +62,17 @@ class Marker:
     ) -> Decision:
         """The key's part in the turn after `history`. It leaves `outputs` alone, too."""
         exclude = self.exclude | outputs
-        return Decision(self._key, self.scheme, history, offered, exclude, rng, forced)
+        return Decision(
+            self._key,
+            self.scheme,
+            history,
+            offered,
+            exclude,
+            rng,
+            forced,
+            self._memory,
+            self.keep_drafts,
+        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # Frameworks copy models and configs. Their copies must share the counts and the trace.

@@ -10,6 +10,7 @@ from langchain.agents.middleware import AgentMiddleware, ModelRequest, ModelResp
 from seqwm_langchain.agents.standing_in.wrapping import wrap
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.agents.watermark import Watermark, require_mark
+from seqwm_langchain.core.secrecy import hides_keys
 from seqwm_langchain.logs.trace.line import FIELD
 
 
@@ -20,6 +21,7 @@ class WatermarkMiddleware(AgentMiddleware[Any, Any]):
         `create_agent(model, tools, middleware=[WatermarkMiddleware(mark)])`
     """
 
+    @hides_keys
     def __init__(self, mark: Watermark) -> None:
         super().__init__()
         self._mark = require_mark(mark)

@@ -32,6 +32,11 @@ def actions_of(message: AIMessage) -> tuple[Action, ...]:
     return tuple(Action.of(call["name"], call["args"]) for call in message.tool_calls)
 
 
+def request_text(messages: Sequence[BaseMessage]) -> str:
+    """The text of the first user message."""
+    return message_text(next(filter(None, map(_user_content, messages)), ""))
+
+
 def history_of(messages: Sequence[BaseMessage], scheme: Scheme) -> History:
     """The history after `messages`: the last stamp's, and then any calls without one."""
     unstamped: list[AIMessage] = []
@@ -42,9 +47,7 @@ def history_of(messages: Sequence[BaseMessage], scheme: Scheme) -> History:
             if message.tool_calls:
                 unstamped.append(message)
     else:
-        history = History(
-            digest(message_text(next(filter(None, map(_user_content, messages)), "")))
-        )
+        history = History(digest(request_text(messages)))
     for message in reversed(unstamped):
         calls = actions_of(message)
         history = history.after(_turn_id(history, message, calls), calls, scheme)

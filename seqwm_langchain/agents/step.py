@@ -22,7 +22,7 @@ from seqwm_langchain.calls.progress import reporting_the_winner
 from seqwm_langchain.calls.reply import Reply
 from seqwm_langchain.core.decision import Choice, Decision
 from seqwm_langchain.core.history import History
-from seqwm_langchain.logs.trace.line import FIELD
+from seqwm_langchain.logs.trace.line import FIELD, now, with_drafts
 
 _AUTO: WeakKeyDictionary[Marker, AutoBackbone] = WeakKeyDictionary()
 _WARNINGS = {
@@ -69,6 +69,7 @@ class Step:
 
     def _marked(self, call: ModelCall) -> Plan[Reply]:
         mark, outputs = self.mark, self.toolkit.outputs(call)
+        began = now()
         history = stamp.history_of(self.conversation or call.messages, mark.scheme)
         forced = call.allowed != call.offered
         decision = mark.decision(history, call.offered, outputs=outputs, forced=forced)
@@ -96,7 +97,7 @@ class Step:
             return reply  # It comes from a marked model inside this one, and was recorded there.
         else:
             choice = _choice(message, reply, outputs, obstacle)
-            own |= yield from self._record(history, call, message, choice, reply)
+            own |= yield from self._record(history, call, message, choice, reply, began)
         if own:
             stamp.attach(reply, own)
         return reply
@@ -137,7 +138,13 @@ class Step:
         return message
 
     def _record(
-        self, history: History, call: ModelCall, message: AIMessage, choice: Choice, reply: Reply
+        self,
+        history: History,
+        call: ModelCall,
+        message: AIMessage,
+        choice: Choice,
+        reply: Reply,
+        began: str,
     ) -> Plan[dict[str, Any]]:
         scheme, ledger = self.mark.scheme, self.mark.ledger
         ledger.count(choice, swapped=reply.swapped)
@@ -146,8 +153,12 @@ class Step:
         elif reply.fault and choice.unmarked != "structured_output":
             ledger.fault(reply.fault)
         turn = choice.turn(stamp.actions_of(message), call.offered or None, scheme)
+        turn.time, turn.fingerprint = began, self.mark.fingerprint
         line, own = stamp.line_and_stamp(history, message, turn, scheme)
         if ledger.writer:
+            line = with_drafts(
+                line, choice.drafts, stamp.request_text(self.conversation or call.messages)
+            )
             yield from blocking(partial(ledger.write, line))
         return own
 
@@ -159,7 +170,7 @@ def _choice(
     name = message.tool_calls[0]["name"]
     if name in outputs:
         return Choice(name, unmarked="structured_output")
-    if reply.choice and reply.choice.name == name:
+    if reply.choice and (reply.choice.drawn or reply.choice.name == name):
         return reply.choice
     return Choice(
         name, unmarked=obstacle or (reply.fault.reason if reply.fault else "invalid_call")

@@ -13,6 +13,7 @@ from seqwm_langchain.core.decision import FRESH, check_name
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.key import Key, require_key
 from seqwm_langchain.core.scheme import Scheme
+from seqwm_langchain.core.secrecy import hides_keys
 from seqwm_langchain.logs.trace.writer import TraceWriter
 
 if TYPE_CHECKING:
@@ -37,6 +38,8 @@ class Watermark(Marker):
         repeatable: Settings and provider-run tools with which a request may be sent again.
         on_error: When marking or writing fails, `"warn"` lets the agent go on with its own draft
             and logs one warning for each cause. `"raise"` raises `MarkingError`.
+        keep_drafts: Also write each draft's arguments and the request into the trace, where the
+            drafts differ. Such a trace holds users' data.
 
     Example:
         >>> episode = Watermark(Key.generate()).episode("Who wrote Emma?")
@@ -44,6 +47,7 @@ class Watermark(Marker):
         >>> episode.record(name, {"query": "Emma"})
     """
 
+    @hides_keys
     def __init__(
         self,
         key: Key,
@@ -55,6 +59,7 @@ class Watermark(Marker):
         temperature: float | None = None,
         repeatable: Iterable[str] = (),
         on_error: Literal["warn", "raise"] = "warn",
+        keep_drafts: bool = False,
     ) -> None:
         key = require_key(key)
         if not isinstance(scheme, Scheme | None):
@@ -69,7 +74,7 @@ class Watermark(Marker):
             raise InputError(f"`temperature` must be above 0, such as 0.7, not {temperature!r}.")
         if trace is not None and os.path.isdir(trace):
             raise InputError(f"The trace {trace} is a folder. Name a file, such as trace.jsonl.")
-        writer = None if trace is None else TraceWriter(trace)
+        writer = None if trace is None else TraceWriter(trace, private=keep_drafts)
         super().__init__(
             key,
             scheme or Scheme(),
@@ -78,6 +83,7 @@ class Watermark(Marker):
             exclude=_names("exclude", exclude),
             repeatable=_names("repeatable", repeatable),
             temperature=temperature,
+            keep_drafts=keep_drafts,
         )
 
     @property

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 from json.encoder import encode_basestring
@@ -59,6 +59,16 @@ class Turn:
         prompt: Kept only for rescoring.
         draws: Which draws marked it, if the log says.
         estimate: Where the log has no probabilities, a rescoring model's for the likely tools.
+        fresh: The draws that had fresh randomness, because their context was used before.
+        fingerprint: That of the key that marked the run. Releases before 0.3 wrote none.
+        label: The run's label.
+        kind: `"structured"` or `"text"` for a whole answer, which is no action of its stream.
+        context: That of a keyed call draw, as the marker recorded it.
+        winner: The digest that won the call draw, where it is not the first call's.
+        winner_tool: The tool that won the tool draw, where it is not the first call's.
+        opening: Whether the call draw was among the openings of long calls.
+        shadow: Whether it comes from a shadow run, and so is never evidence.
+        time: When the step began, in ISO 8601.
     """
 
     calls: tuple[Action, ...]
@@ -70,6 +80,16 @@ class Turn:
     prompt: Prompt | None = None
     draws: Draws | None = None
     estimate: Entrants | None = None
+    fresh: Draws | None = None
+    fingerprint: str | None = None
+    label: str | None = None
+    kind: str | None = None
+    context: bytes | None = None
+    winner: str | None = None
+    winner_tool: str | None = None
+    opening: bool = False
+    shadow: bool = False
+    time: str | None = None
 
 
 @dataclass(slots=True)
@@ -81,12 +101,14 @@ class Stream:
         request: The digest of the first user message's text, if known.
         turns: The turns, in order.
         inherited: How many leading turns a fork shares with another stream, where they count.
+        time: Text that sorts streams by their start, or else by their place in the input.
     """
 
     id: str
     request: str | None = None
     turns: list[Turn] = field(default_factory=list)
     inherited: int = 0
+    time: str = ""
 
     @property
     def names(self) -> list[str]:
@@ -115,15 +137,20 @@ def message_text(content: object) -> str:
 
 def canonical_json(value: object) -> str:
     """Write `value` as RFC 8785 does. What JSON cannot hold becomes its `str`."""
+    try:
+        return _written(value)
+    except RecursionError:
+        return _written_deep(value)
+
+
+def _written(value: object) -> str:
     if isinstance(value, str):
         return encode_basestring(value)
     if isinstance(value, Mapping):
-        members = [(k if isinstance(k, str) else canonical_json(k), v) for k, v in value.items()]
-        members.sort(key=lambda member: member[0].encode("utf-16-be", "surrogatepass"))
-        inside = ",".join([f"{encode_basestring(k)}:{canonical_json(v)}" for k, v in members])
+        inside = ",".join([f"{encode_basestring(k)}:{_written(v)}" for k, v in _members(value)])
         return "{" + inside + "}"
     if isinstance(value, list | tuple):
-        return "[" + ",".join([canonical_json(item) for item in value]) + "]"
+        return "[" + ",".join([_written(item) for item in value]) + "]"
     if value is None:
         return "null"
     if isinstance(value, bool):
@@ -131,6 +158,39 @@ def canonical_json(value: object) -> str:
     if isinstance(value, int | float | Real):
         return _number(value)
     return encode_basestring(str(value))
+
+
+def _written_deep(value: object) -> str:
+    """The same text, more slowly, for a value that nests deeper than Python's stack."""
+    parts: list[str] = []
+    inside: dict[int, Iterator[tuple[str, object]]] = {}
+    ends: list[str] = []
+    while True:
+        if id(value) in inside:
+            raise ValueError("A value that holds itself has no JSON.")
+        if isinstance(value, Mapping):
+            items = [(f"{encode_basestring(k)}:", v) for k, v in _members(value)]
+            start, end = "{", "}"
+        elif isinstance(value, list | tuple):
+            items, start, end = [("", item) for item in value], "[", "]"
+        else:
+            items, start, end = [], _written(value), ""
+        parts.append(start)
+        ends.append(end)
+        inside[id(value)] = iter([("," * (n > 0) + k, v) for n, (k, v) in enumerate(items)])
+        while (item := next(next(reversed(inside.values())), None)) is None:
+            inside.popitem()
+            parts.append(ends.pop())
+            if not inside:
+                return "".join(parts)
+        lead, value = item
+        parts.append(lead)
+
+
+def _members(value: Mapping[Any, object]) -> list[tuple[str, object]]:
+    members = [(k if isinstance(k, str) else _written(k), v) for k, v in value.items()]
+    members.sort(key=lambda member: member[0].encode("utf-16-be", "surrogatepass"))
+    return members
 
 
 def _number(value: float | Real) -> str:

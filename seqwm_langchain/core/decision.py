@@ -4,50 +4,55 @@ import heapq
 import math
 import random
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from seqwm_langchain.core import keyed
-from seqwm_langchain.core.actions import Action, Draws, Entrants, Turn
-from seqwm_langchain.core.errors import InputError
+from seqwm_langchain.core.actions import Draws, Entrants
+from seqwm_langchain.core.choice import Candidate, Choice, kept
 from seqwm_langchain.core.history import History
 from seqwm_langchain.core.key import Key
+from seqwm_langchain.core.memory import Memory
+from seqwm_langchain.core.probabilities import check_name, normalised
+from seqwm_langchain.core.reasons import Reason
 from seqwm_langchain.core.scheme import Scheme
 
+__all__ = ["FRESH", "Answers", "Candidate", "Choice", "Decision", "check_name", "normalised"]
+
 FRESH = random.SystemRandom()
-# The rivals that a trace line names for each draw. Those left out cost only a little evidence.
-_MOST_RIVALS = 7
+# The other tools that a trace line names. Those left out cost only a little evidence.
+_MOST_OTHERS = 7
 
 
-class Choice(NamedTuple):
-    """The tool to call, its untilted probability, and the draws that marked it or why none did."""
+class Answers(NamedTuple):
+    """Which whole answers a step may draw among.
 
-    name: str
-    probability: float | None = None
-    unmarked: str | None = None
-    draws: Draws | None = None
+    Attributes:
+        kinds: Any of `"structured"` and `"text"`.
+        read: From a model's message to its candidate, or `None` if it is no such answer.
+        prompt: Gives the digest of the messages that the model answers.
+    """
 
-    def without_call(self, reason: str) -> "Choice":
-        """This choice, where other arguments were used after all. A tool draw still stands."""
-        if self.draws is None or self.draws.tool is None:
-            return Choice(self.name, self.probability, self.unmarked or reason)
-        return self._replace(draws=Draws(self.draws.tool))
-
-    def turn(
-        self, calls: tuple[Action, ...], offered: tuple[str, ...] | None, scheme: Scheme
-    ) -> Turn:
-        """The record of a turn that made `calls` on this choice."""
-        return Turn(calls, offered, scheme, self.probability, self.unmarked, draws=self.draws)
+    kinds: frozenset[str] = frozenset()
+    read: Callable[[Any], Candidate | None] = lambda message: None
+    prompt: Callable[[], str] = str
 
 
 @dataclass(frozen=True, repr=False)
 class Decision:
     """The key's part in one turn, fixed before the model is asked.
 
+    Its first draw uses up the turn's context. If that was used before, its draws are fresh.
+
     Attributes:
         forced: Whether the agent, and not the model, says which tool is called.
+        memory: The contexts that other conversations and earlier tries have used.
+        keep_drafts: Whether a choice keeps its candidates.
+        most_drafts: How many drafts the budget pays for, the agent's own included.
+        heat: The temperature of each tool's arguments, for an agent at temperature 0.
+        outputs: The offered tools that stand for an answer. They are also in `exclude`.
     """
 
     key: Key
@@ -57,23 +62,51 @@ class Decision:
     exclude: Collection[str] = ()
     rng: random.Random = FRESH
     forced: bool = False
+    memory: Memory | None = None
+    keep_drafts: bool = False
+    most_drafts: int | None = None
+    heat: Mapping[str, float] = field(default_factory=dict)
+    outputs: Collection[str] = ()
+    answers: Answers = field(default_factory=Answers)
 
     @property
     def obstacle(self) -> str | None:
         """Why the key cannot pick this turn's tool, whatever the model says."""
         if self.forced:
-            return "forced"
+            return Reason.FORCED
         if sum(name not in self.exclude for name in self.offered) < 2:
-            return "one_tool"
+            return Reason.ONE_TOOL
         if self.scheme.guided and len(self.history.recent) < self.scheme.window:
-            return "bootstrap"
+            return Reason.BOOTSTRAP
         return None
+
+    @property
+    def kinds(self) -> frozenset[str]:
+        """The kinds of whole answer that may be drawn among."""
+        return self.answers.kinds
+
+    @property
+    def only_answers(self) -> bool:
+        """Whether the model has no real tool to call, so that every draft is an answer to draw."""
+        return bool(self.kinds) and all(name in self.outputs for name in self.offered)
+
+    def answer(self, message: object) -> Candidate | None:
+        """A model's message as a whole answer, if it is of a kind to draw among."""
+        return self.answers.read(message)
+
+    def drafts(self, samples: int) -> int:
+        """How many of a backbone's `samples` to take, the agent's own draft included."""
+        return min(samples, self.most_drafts or samples)
+
+    def argument_temperature(self, name: str) -> float | None:
+        """The temperature at which to sample this tool's arguments, if the agent's own is 0."""
+        return self.heat.get(name) if self.keys_calls_of(name) else None
 
     def standing(self, draft: str) -> str | None:
         """Why the model's own pick of a tool stands, whatever its probability."""
         if draft not in self.offered:
-            return "unknown_tool"
-        return "excluded" if draft in self.exclude else self.obstacle
+            return Reason.UNKNOWN_TOOL
+        return Reason.EXCLUDED if draft in self.exclude else self.obstacle
 
     def choose(
         self,
@@ -95,7 +128,7 @@ class Decision:
         allowed = unscored + math.fsum(m for name, m in masses.items() if name not in self.exclude)
         rivals = self._guard(masses)
         if draft not in rivals or not allowed:
-            return Choice(draft, masses[draft] / (allowed or 1), "guarded")
+            return Choice(draft, masses[draft] / (allowed or 1), Reason.GUARDED)
         floor = self.scheme.floor * (unscored + math.fsum(masses.values()))
         weights = {name: max(masses[name], floor) for name in rivals}
         winner = draft
@@ -103,14 +136,19 @@ class Decision:
             winner = max(rivals, key=lambda name: weights[name] * self._boosts[name])
         least = self.scheme.min_p * max(masses.values())
         weights |= {n: b for n, b in (bounds or {}).items() if b >= least and n not in self.exclude}
-        # Without a keyed draw, or where it had fresh randomness, rivals would show nothing.
-        entrants = _serious(weights, winner, allowed) if self._tool_context else ()
-        return Choice(winner, min(1.0, masses[winner] / allowed), None, Draws(tool=entrants))
+        # Counts of drafts are all listed, so that the list does not depend on who won.
+        most = len(weights) if isinstance(masses, Counter) else _MOST_OTHERS
+        draws = Draws(tool=_listed(weights, winner, allowed, most))
+        probability = min(1.0, masses[winner] / allowed)
+        if self._tool_context:
+            return Choice(winner, probability, None, draws)
+        if not self.scheme.draw_window:  # The tilt alone marks such a scheme's steps.
+            return Choice(winner, probability, None, Draws(tool=()), draws)
+        return Choice(winner, probability, Reason.REPEATED_CONTEXT, None, draws)
 
     def keys_calls_of(self, name: str) -> bool:
-        """Whether the key would pick among calls of this tool, so that sampling them pays."""
-        usable = name in self.offered and name not in self.exclude
-        return usable and self._draw_context is not None
+        """Whether there would be a draw among calls of this tool, so that sampling them pays."""
+        return name in self.offered and name not in self.exclude and self.scheme.draw_window > 0
 
     def choose_call(self, choice: Choice, digests: Sequence[str]) -> tuple[int, Choice]:
         """The call draw. Returns the winner's first index, and `choice` with this draw added.
@@ -121,16 +159,47 @@ class Decision:
                 exact sample of the model's calls provided that they are exchangeable: no rule for
                 keeping one may depend on its place in the list.
         """
-        context = self._draw_context
-        if context is None or not self.keys_calls_of(choice.name):
+        if not self.keys_calls_of(choice.name):
             return 0, choice
-        counts = Counter(digests)
-        context = keyed.call_context(context, choice.name)
-        uniforms = keyed.uniforms(self.key, [keyed.site(context, each) for each in counts])
-        pairs = zip(counts, uniforms.tolist(), strict=True)
-        winner = max(pairs, key=lambda pair: math.log(pair[1]) / counts[pair[0]])[0]
-        draws = (choice.draws or Draws())._replace(call=_serious(counts, winner, 1))
-        return digests.index(winner), choice._replace(unmarked=None, draws=draws)
+        context = self._draw_context and keyed.call_context(self._draw_context, choice.name)
+        choice = self._draw_call(choice, digests, context)
+        return digests.index(choice.winner), choice
+
+    def draw_call(
+        self, choice: Choice, arguments: Sequence[object], *, opening: bool = False
+    ) -> tuple[int, Choice]:
+        """`choose_call`, given the calls' parsed arguments, or with `opening` their beginnings."""
+        if not self.keys_calls_of(choice.name):
+            return 0, choice
+        candidates = [Candidate(choice.name, each) for each in arguments]
+        index, choice = self.choose_call(choice, [each.digest for each in candidates])
+        return index, self._keeping(choice._replace(opening=opening), candidates)
+
+    def draw_drafts(self, candidates: Sequence[Candidate]) -> tuple[int, Choice]:
+        """Both draws among whole drafts, by their counts. The first is the agent's own."""
+        counts = Counter(each.name for each in candidates if not self.standing(each.name))
+        choice = self.choose(counts, candidates[0].name)
+        raced = self._guard(counts) if choice.drawn else [choice.name]
+        places = [index for index, each in enumerate(candidates) if each.name == choice.name]
+        index, choice = self.choose_call(choice, [candidates[at].digest for at in places])
+        if choice.winner:
+            choice = self._keeping(choice, [each for each in candidates if each.name in raced])
+        return places[index], choice
+
+    def draw_answer(self, candidates: Sequence[Candidate | None]) -> tuple[int, Choice]:
+        """The draw among whole answers of the first one's kind and schema. It has no tilt."""
+        own = candidates[0]
+        assert own is not None and own.kind
+        alike = {
+            index: each
+            for index, each in enumerate(candidates)
+            if each and (each.kind, each.name) == (own.kind, own.name)
+        }
+        context = self._claimed(keyed.answer_context(self.answers.prompt(), own.kind, own.name))
+        digests = [each.digest for each in alike.values()]
+        choice = self._draw_call(Choice(own.name, kind=own.kind), digests, context)
+        assert choice.winner
+        return [*alike][digests.index(choice.winner)], self._keeping(choice, [*alike.values()])
 
     def undecided(
         self, known: Mapping[str, float], bounds: Mapping[str, float], draft: str
@@ -173,78 +242,55 @@ class Decision:
         least = self.scheme.min_p * max(masses.values())
         return [name for name, mass in masses.items() if mass >= least and name not in self.exclude]
 
+    def _draw_call(self, choice: Choice, digests: Sequence[str], context: bytes | None) -> Choice:
+        counts = Counter(digests)
+        pairs = zip(counts, self._uniforms(context, list(counts)), strict=True)
+        winner = max(pairs, key=lambda pair: math.log(pair[1]) / counts[pair[0]])[0]
+        entrants = _listed(counts, winner, 1, len(counts))
+        if context:
+            draws = (choice.draws or Draws())._replace(call=entrants)
+            return choice._replace(unmarked=None, draws=draws, context=context, winner=winner)
+        return choice._replace(
+            unmarked=None if choice.draws else Reason.REPEATED_CONTEXT,
+            fresh=(choice.fresh or Draws())._replace(call=entrants),
+            winner=winner,
+        )
+
+    def _keeping(self, choice: Choice, candidates: Sequence[Candidate]) -> Choice:
+        return choice._replace(drafts=kept(candidates)) if self.keep_drafts else choice
+
+    def _claimed(self, context: bytes | None) -> bytes | None:
+        """`context`, if this is its first use anywhere."""
+        if context and self.memory and not self.memory.claim(self.key.fingerprint, context):
+            return None
+        return context
+
     @cached_property
     def _tool_context(self) -> bytes | None:
-        return self.history.tool_context(self.scheme)
+        if keyed.by_names(self.scheme, self.history.recent):  # These recur by design.
+            return self.history.tool_context(self.scheme)
+        return self._draw_context
 
     @cached_property
     def _draw_context(self) -> bytes | None:
-        return self.history.unused_draw_context(self.scheme)
+        return self._claimed(self.history.unused_draw_context(self.scheme))
 
     @cached_property
     def _boosts(self) -> dict[str, float]:
         # Maximising log(u) / weight is maximising weight / -log(u): the Gumbel-max trick.
         names = sorted(self.offered)
-        return {
-            name: tilt / -math.log(u)
-            for name, tilt, u in zip(names, self._tilt(names), self._draw(names), strict=True)
-        }
+        tilts = keyed.tilt(self.key, self.scheme, self.history.recent, names)
+        uniforms = self._uniforms(self._tool_context, names)
+        return {n: tilt / -math.log(u) for n, tilt, u in zip(names, tilts, uniforms, strict=True)}
 
-    def _tilt(self, names: list[str]) -> list[float]:
-        """exp(gamma * s / channels), where s counts the channels that guide the tool."""
-        scheme = self.scheme
-        context = keyed.tilt_context(scheme, self.history.recent)
-        if context is None or not scheme.gamma:
-            return [1.0] * len(names)
-        sites = [keyed.site(context, name) for name in names]
-        values = keyed.channel_values(self.key, sites, scheme.channels)
-        if scheme.guided:
-            guided = keyed.in_lowest(values, scheme.subset_size(len(names)))
-        else:
-            guided = values < keyed.LOWER_HALF
-        return [math.exp(scheme.gamma * s / scheme.channels) for s in guided.sum(axis=1).tolist()]
-
-    def _draw(self, names: list[str]) -> Iterable[float]:
-        context = self._tool_context
+    def _uniforms(self, context: bytes | None, entrants: list[str]) -> Iterable[float]:
         if context is None:
-            return [(self.rng.getrandbits(52) + 0.5) / 2**52 for _ in names]
-        return keyed.uniforms(self.key, [keyed.site(context, name) for name in names])
+            return [(self.rng.getrandbits(52) + 0.5) / 2**52 for _ in entrants]
+        return keyed.uniforms(self.key, [keyed.site(context, each) for each in entrants])
 
 
-def _serious(weights: Mapping[str, float], winner: str, total: float) -> Entrants:
-    """The winner and its heaviest rivals, as shares of `total`. Their order tells nothing more."""
-    rivals = sorted(name for name, weight in weights.items() if name != winner and weight)
-    kept = [winner, *heapq.nlargest(_MOST_RIVALS, rivals, key=weights.__getitem__)]
-    return tuple((name, float(f"{weights[name] / total:.5g}")) for name in kept)
-
-
-def normalised(
-    probabilities: Mapping[str, float], temperature: float | None = None
-) -> dict[str, float]:
-    """Check probabilities, apply a temperature, and scale them to add up to 1."""
-    if not isinstance(probabilities, Mapping) or not probabilities:
-        raise InputError(
-            "Expected each offered tool's probability, such as {'search': 0.7, 'lookup': 0.3}, "
-            "but got none."
-        )
-    masses = {}
-    for name, value in probabilities.items():
-        check_name(name)
-        masses[name] = float(value) if hasattr(value, "__float__") else math.nan
-        if not 0 <= masses[name] < math.inf:
-            raise InputError(
-                f"The probability of {name!r} is {value!r}, but must be finite and 0 or more. "
-                "For a logprob, pass math.exp(logprob)."
-            )
-    top = max(masses.values())
-    if not top:
-        raise InputError("Every probability is zero. Give at least one tool a positive one.")
-    masses = {name: (mass / top) ** (1 / (temperature or 1)) for name, mass in masses.items()}
-    total = math.fsum(masses.values())
-    return {name: mass / total for name, mass in masses.items()}
-
-
-def check_name(name: object) -> None:
-    """Refuse what cannot be a tool's name."""
-    if not isinstance(name, str) or not name:
-        raise InputError(f"A tool's name must be a non-empty string, not {name!r}.")
+def _listed(weights: Mapping[str, float], winner: str, total: float, most: int) -> Entrants:
+    """The winner and the `most` heaviest others, as shares of `total`."""
+    others = sorted(name for name, weight in weights.items() if name != winner and weight)
+    listed = [winner, *heapq.nlargest(most, others, key=weights.__getitem__)]
+    return tuple((name, float(f"{weights[name] / total:.5g}")) for name in listed)

@@ -1,5 +1,7 @@
 """The errors this package raises. Each message names the cause and the next step."""
 
+from seqwm_langchain.core.reasons import Reason, as_reason
+
 
 class SeqWMError(Exception):
     """The root of every error this package raises."""
@@ -16,9 +18,9 @@ class MarkingError(SeqWMError):
         reason: The short name under which the step is counted and traced.
     """
 
-    def __init__(self, message: str, reason: str = "scoring_failed") -> None:
+    def __init__(self, message: str, reason: str = Reason.SCORING_FAILED) -> None:
         super().__init__(message)
-        self.reason = reason
+        self.reason = as_reason(reason)
 
 
 class MissingExtraError(SeqWMError, ImportError):

@@ -1,6 +1,7 @@
 """Contexts, and the keyed value of each entrant in one. docs/format.md specifies the bytes."""
 
 import hashlib
+import math
 import struct
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -61,6 +62,11 @@ def call_context(draw: bytes, tool: str) -> bytes:
     return _hash(["seqwm/1/call", draw.hex(), tool])
 
 
+def answer_context(prompt: str, kind: str, name: str) -> bytes:
+    """The context in which whole answers race, after the messages whose digest is `prompt`."""
+    return _hash(["seqwm/1/answer", prompt, kind, name])
+
+
 def site(context: bytes, entrant: str) -> bytes:
     """The bytes that name one keyed value: a context, and a tool's name or a call's digest."""
     return context + entrant.encode("utf-8", "surrogatepass")
@@ -79,6 +85,23 @@ def channel_values(key: Key, sites: Sequence[bytes], channels: int) -> NDArray[n
     blocks = [bytes([block]) for block in range(-(-channels // _CHANNELS_PER_BLOCK))]
     words = np.frombuffer(key.hmac_each(each + end for each in sites for end in blocks), ">u4")
     return words.reshape(len(sites), len(blocks) * _CHANNELS_PER_BLOCK)[:, :channels]
+
+
+def tilt(key: Key, scheme: Scheme, recent: Sequence[Action], names: Sequence[str]) -> list[float]:
+    """The factor on each tool's weight: exp(gamma * s / channels), where s channels guide it.
+
+    There is no tilt until the window is full, because so many conversations start alike that one
+    key would shift their first calls for good. With `guided`, `names` must be all offered tools.
+    """
+    context = tilt_context(scheme, recent, whole=False)
+    if context is None or not scheme.gamma or not names:
+        return [1.0] * len(names)
+    ordered = sorted(names)
+    values = channel_values(key, [site(context, name) for name in ordered], scheme.channels)
+    size = scheme.subset_size(len(names))
+    guided = in_lowest(values, size) if scheme.guided else values < LOWER_HALF
+    votes = dict(zip(ordered, guided.sum(axis=1).tolist(), strict=True))
+    return [math.exp(scheme.gamma * votes[name] / scheme.channels) for name in names]
 
 
 def in_lowest(values: NDArray[np.generic], size: int) -> NDArray[np.bool_]:

@@ -42,8 +42,9 @@ def test_ten_calls_with_four_different_samples_reach_one_in_a_million(mark, key,
     assert mark.stats.marked == 10
 
 
-def test_the_winner_does_not_depend_on_the_order_of_the_samples(mark):
-    assert search(mark.episode("a"), four(0)) == search(mark.episode("a"), four(0)[::-1])
+def test_the_winner_does_not_depend_on_the_order_of_the_samples(key):
+    first, second = (Watermark(key).episode("a") for _ in range(2))
+    assert search(first, four(0)) == search(second, four(0)[::-1])
 
 
 def test_a_line_names_both_draws_and_holds_no_text(mark, trace):
@@ -82,7 +83,7 @@ def test_the_key_cannot_hold_a_loop_on_one_call(mark):
     assert len({episode.choose_arguments("search", four(1))["query"] for _ in range(60)}) == 4
 
 
-def test_other_arguments_than_the_chosen_ones_undo_only_the_call_draw(mark, trace):
+def test_a_draw_is_recorded_though_its_winner_is_not_the_call_that_was_made(mark, trace):
     episode = mark.episode()
     name = episode.choose({"search": 0.5, "lookup": 0.5})
     episode.choose_arguments(name, four(0))
@@ -91,8 +92,23 @@ def test_other_arguments_than_the_chosen_ones_undo_only_the_call_draw(mark, trac
     episode.record("search", {"query": "edited"})
 
     both, alone = lines(trace)
-    assert (list(both["draws"]), both["unmarked"]) == (["tool"], None)
-    assert (alone["draws"], alone["unmarked"]) == (None, "not_chosen")
+    assert (list(both["draws"]), list(alone["draws"])) == (["tool", "call"], ["call"])
+    assert all(line["winner"] == next(iter(line["draws"]["call"])) for line in (both, alone))
+
+
+@pytest.mark.parametrize("asks_again", [False, True])
+def test_a_loop_that_overrules_the_key_is_not_detected_in_its_own_trace(
+    mark, key, trace, asks_again
+):
+    rng = random.Random(0)
+    for number in range(200):
+        episode, wanted = mark.episode(str(number), rng=rng), rng.choice("ab")
+        while episode.choose({"a": 0.5, "b": 0.5}) != wanted and asks_again:
+            pass
+        episode.choose_arguments(wanted, four(number))
+        episode.record(wanted, rng.choice(four(number)))
+    assert all(line["draws"] for line in lines(trace))
+    assert verify(trace, key).p_value > 0.01
 
 
 @pytest.mark.parametrize("samples", [[], "text", {"query": "one"}, None])

@@ -52,7 +52,7 @@ def test_the_choice_does_not_depend_on_the_order_or_the_presence_of_other_tools(
         winner = mark.episode(request).choose(even)
         loser = next(name for name in even if name != winner)
         fewer = {name: 1.0 for name in reversed(even) if name != loser}
-        assert mark.episode(request).choose(fewer) == winner
+        assert Watermark(key).episode(request).choose(fewer) == winner
 
 
 def test_the_key_cannot_lock_an_agent_in_a_loop():
@@ -80,7 +80,6 @@ def test_an_episode_is_detected_from_its_trace(key, trace, scheme):
 def test_steps_with_nothing_to_mark_say_why(mark, trace):
     episode = mark.episode("Hi")
     episode.record(episode.choose({"a": 1.0}), {})
-    episode.choose({"a": 0.5, "b": 0.5})
     episode.record("c", {})
     assert [line["unmarked"] for line in lines(trace)] == ["one_tool", "not_chosen"]
     assert mark.stats.unmarked == {"one_tool": 1, "not_chosen": 1}

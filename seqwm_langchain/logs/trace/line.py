@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any
 
 from seqwm_langchain.core.actions import Draws, Entrants, Turn
+from seqwm_langchain.core.choice import Drafts
 from seqwm_langchain.core.history import History
 from seqwm_langchain.core.scheme import Scheme
 
@@ -15,48 +16,94 @@ FIELD = "seqwm"
 TORN = b"#torn"
 """What the next writer puts at the end of a line that a killed writer left unfinished."""
 _TOOL_ONLY = Draws(tool=())
+_NONE_KEYED = Draws()
 _NUMBERS = float, int
+
+
+def now() -> str:
+    """The time, as a line holds it."""
+    return datetime.now(UTC).isoformat(timespec="microseconds")
 
 
 def to_line(history: History, turn_id: str, turn: Turn) -> dict[str, Any]:
     """Describe `turn`, which follows `history`."""
     probability = turn.probability
-    return {
+    line = {
         FIELD: VERSION,
         "stream": history.stream or turn_id,
         "turn": turn_id,
         "parent": history.parent,
         "position": history.position,
-        "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
+        "time": turn.time or now(),
         "request": history.request,
         "calls": [list(call) for call in turn.calls],
         "offered": None if turn.offered is None else list(turn.offered),
         "scheme": turn.scheme and dict(_fields(turn.scheme)),
         "probability": None if probability is None else float(f"{probability:.6g}"),
-        "unmarked": turn.unmarked,
-        "draws": turn.draws and _written(turn.draws),
+        "unmarked": turn.unmarked and str(turn.unmarked),
+        "draws": written_draws(turn.draws) or None,
     }
+    return line | present(
+        fingerprint=turn.fingerprint,
+        label=turn.label,
+        fresh=written_draws(turn.fresh),
+        context=turn.context and turn.context.hex(),
+        winner=turn.winner,
+        winner_tool=turn.winner_tool,
+        kind=turn.kind,
+        opening=turn.opening,
+        shadow=turn.shadow,
+    )
+
+
+def with_drafts(line: dict[str, Any], drafts: Drafts, request: str | None) -> dict[str, Any]:
+    """A copy of `line` with users' text in it. It goes to the trace, and nowhere else."""
+    if not drafts:
+        return line
+    listed = [[each.name, each.arguments, count] for each, count in drafts]
+    return line | present(drafts=listed, request_text=request)
+
+
+def present(**fields: Any) -> dict[str, Any]:
+    """Those of `fields` that have something to say."""
+    return {name: value for name, value in fields.items() if value}
 
 
 def read_draws(line: dict[str, Any], probability: float | None) -> Draws | None:
     """A line's `draws`. They only weigh the evidence, so what cannot be used counts as unknown."""
     draws = line.get("draws")
-    if not isinstance(draws, dict):
-        # Before there was a call draw, a line with a probability meant the tool draw.
-        return None if probability is None else _TOOL_ONLY
+    if isinstance(draws, dict):
+        return _read(draws)
+    if line.get("fresh"):
+        return _NONE_KEYED
+    # Before there was a call draw, a line with a probability meant the tool draw.
+    return None if probability is None else _TOOL_ONLY
+
+
+def read_fresh(line: dict[str, Any]) -> Draws | None:
+    """A line's `fresh`, on the same terms."""
+    fresh = line.get("fresh")
+    return _read(fresh) if isinstance(fresh, dict) else None
+
+
+def written_draws(draws: Draws | None) -> dict[str, dict[str, float]]:
+    """`draws`, as a line holds them."""
+    members = draws._asdict() if draws else {}
+    return {kind: dict(each) for kind, each in members.items() if each is not None}
+
+
+def _read(draws: dict[str, Any]) -> Draws | None:
     tool, call = draws.get("tool"), draws.get("call")
     if call is None:
         return None if tool is None else Draws(_entrants(tool))
     return Draws(None if tool is None else _entrants(tool), _entrants(call))
 
 
-def _written(draws: Draws) -> dict[str, dict[str, float]]:
-    return {kind: dict(each) for kind, each in draws._asdict().items() if each is not None}
-
-
 def _entrants(weights: object) -> Entrants:
     if not isinstance(weights, dict):
         return ()
+    if type(next(iter(weights.values()), None)) is str:  # As a streamed stamp writes numbers.
+        weights = {name: _number(weight) for name, weight in weights.items()}
     return tuple(
         [
             (name, weight)
@@ -64,6 +111,13 @@ def _entrants(weights: object) -> Entrants:
             if type(name) is str and type(weight) in _NUMBERS and 1e-30 < weight < 1e30
         ]
     )
+
+
+def _number(text: Any) -> float:
+    try:
+        return float(text)
+    except (TypeError, ValueError, OverflowError):
+        return 0.0
 
 
 @cache

@@ -1,40 +1,105 @@
-"""Appending to a trace, from any number of threads and processes."""
+"""Sending trace lines to a file, a pipe or a function, from any number of threads and processes."""
 
 import json
 import os
+import stat
 import sys
-import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from seqwm_langchain.logs.trace.line import TORN
+from seqwm_langchain.core.locks import Lock
+from seqwm_langchain.logs.trace.line import TORN, now
 
+Sink = Callable[[dict[str, Any]], object]
+DATE = "{date}"
+"""In a trace's path, this stands for the day of each line, in UTC."""
 _LONGEST_LINE = 1 << 20
+_STANDARD = {"/dev/stdout": 1, "/dev/stderr": 2, "/dev/fd/1": 1, "/dev/fd/2": 2}
 
 
 class TraceWriter:
-    """Appends whole lines. It holds no file open, so a trace can be rotated at any time."""
+    """Appends whole lines. It holds no file open, so a trace can be rotated at any time.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    Args:
+        path: A file, which may have `{date}` in its path, or a pipe.
+        private: Whether the lines hold users' data, so that only the owner may read a new file.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, private: bool = False) -> None:
         self.path = Path(path).expanduser().absolute()
-        self._lock = threading.Lock()
+        self._mode = 0o600 if private else 0o666
+        self._lock = Lock()
+
+    def __call__(self, line: dict[str, Any]) -> None:
+        self.write(line)
+
+    @property
+    def memory_path(self) -> Path | None:
+        """The hidden file through which all writers of this trace share their used contexts."""
+        if str(self.path) in _STANDARD or _is_stream(self.path):
+            return None
+        parts = self.path.parts
+        first = next((n for n, part in enumerate(parts) if DATE in part), len(parts) - 1)
+        return Path(*parts[:first], f".{'-'.join(parts[first:]).replace(DATE, 'daily')}.used")
 
     def write(self, line: dict[str, Any]) -> None:
         """Append one line, or raise `OSError`."""
         data = json.dumps(line, separators=(",", ":")).encode() + b"\n"
-        with self._lock, self._open() as file:
-            if sys.platform != "win32":
-                import fcntl
+        path = str(self.path).replace(DATE, (line.get("time") or now())[:10])
+        with self._lock:
+            if path in _STANDARD:  # Opened anew, it may be a socket, or lose its place in a file.
+                _send(_STANDARD[path], data)
+            elif _is_stream(path):
+                # Without the flag, opening a pipe that nobody reads would stop the agent.
+                pipe = os.open(path, os.O_WRONLY | getattr(os, "O_NONBLOCK", 0))
+                try:
+                    os.set_blocking(pipe, True)
+                    _send(pipe, data)
+                finally:
+                    os.close(pipe)
+            else:
+                self._append(path, data)
 
-                fcntl.flock(file, fcntl.LOCK_EX)
-            file.write(_missing_end(file) + data)
+    def _append(self, path: str, data: bytes) -> None:
+        with self._open(path) as file:
+            _flock(file, hold=True)
+            try:
+                file.write(_missing_end(file) + data)
+                file.flush()
+            finally:
+                # Closing would not free the lock while a forked child has the file open, too.
+                _flock(file, hold=False)
 
-    def _open(self) -> BinaryIO:
-        try:
-            return self.path.open("a+b")
-        except FileNotFoundError:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            return self.path.open("a+b")
+    def _open(self, path: str) -> BinaryIO:
+        def opener(name: str, flags: int) -> int:
+            try:
+                return os.open(name, flags, self._mode)
+            except FileNotFoundError:
+                os.makedirs(os.path.dirname(name), exist_ok=True)
+                return os.open(name, flags, self._mode)
+
+        return open(path, "a+b", opener=opener)
+
+
+def _is_stream(path: str | Path) -> bool:
+    try:
+        mode = os.stat(path).st_mode
+    except OSError:
+        return False
+    return stat.S_ISFIFO(mode) or stat.S_ISCHR(mode)
+
+
+def _send(descriptor: int, data: bytes) -> None:
+    while data:
+        data = data[os.write(descriptor, data) :]
+
+
+def _flock(file: BinaryIO, *, hold: bool) -> None:
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX if hold else fcntl.LOCK_UN)
 
 
 def _missing_end(file: BinaryIO) -> bytes:

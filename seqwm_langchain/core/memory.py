@@ -1,0 +1,85 @@
+"""The memory of used contexts, so that a keyed value settles one draw only.
+
+It is a fixed table of short tags, in buckets that each forget their least recently used tag. So it
+never fills up, and a context that keeps coming back is never forgotten. Taking a new context for a
+used one, which happens about once in 500 million, costs only that step's keyed evidence.
+"""
+
+import hashlib
+import mmap
+import os
+import sys
+import time
+from pathlib import Path
+
+from seqwm_langchain.core.locks import Lock
+
+_TAG, _TAGS_IN_BUCKET, _BUCKETS = 4, 8, 1 << 17
+_BUCKET = _TAG * _TAGS_IN_BUCKET
+_LONGEST_WAIT = 0.25
+# A lock on a file belongs to the whole process, so its threads take turns by this one.
+_lock = Lock()
+
+
+class Memory:
+    """Remembers about a million contexts in 4 MiB.
+
+    Args:
+        path: A file through which processes and restarts share it. Without one, or while it cannot
+            be used, it lives in this process and those that are forked from it.
+
+    Attributes:
+        error: Why the file could not be used, the last time that happened.
+    """
+
+    def __init__(self, path: Path | None = None) -> None:
+        self.path = None if sys.platform == "win32" else path
+        self.error: OSError | None = None
+        self._table = mmap.mmap(-1, _BUCKETS * _BUCKET)
+
+    def claim(self, fingerprint: str, context: bytes) -> bool:
+        """Use up a key's context. Returns whether this is its first use."""
+        hashed = hashlib.sha256(fingerprint.encode() + context).digest()
+        start, tag = int.from_bytes(hashed[:4]) % _BUCKETS * _BUCKET, hashed[-_TAG:]
+        with _lock:
+            if self.path:
+                try:
+                    return _claim_in_file(self.path, start, tag)
+                except OSError as error:
+                    self.error = error
+            first, bucket = _with_tag(self._table[start : start + _BUCKET], tag)
+            self._table[start : start + _BUCKET] = bucket
+            return first
+
+
+def _claim_in_file(path: Path, start: int, tag: bytes) -> bool:
+    import fcntl
+
+    try:
+        file = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+    except FileNotFoundError:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        file = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+    try:
+        deadline = time.monotonic() + _LONGEST_WAIT
+        while True:
+            try:  # Unlike `flock`, this kind of lock is not handed down to a forked child.
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, _BUCKET, start)
+                break
+            except (BlockingIOError, PermissionError):
+                if time.monotonic() > deadline:  # Its holder is stopped, and the agent must go on.
+                    return False
+                os.sched_yield()
+        first, bucket = _with_tag(os.pread(file, _BUCKET, start).ljust(_BUCKET, b"\0"), tag)
+        os.pwrite(file, bucket, start)
+        return first
+    finally:
+        os.close(file)
+
+
+def _with_tag(bucket: bytes, tag: bytes) -> tuple[bool, bytes]:
+    """Whether `tag` is new to `bucket`, and the bucket with it in front."""
+    tags = [bucket[at : at + _TAG] for at in range(0, _BUCKET, _TAG)]
+    first = tag not in tags
+    tags.pop(-1 if first else tags.index(tag))
+    return first, b"".join([tag, *tags])
