@@ -1,13 +1,12 @@
 """Letting the key pick one of several whole answers that the model wrote to one request."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 from langchain_core.messages import AIMessage
 
 from seqwm_langchain.calls.reply import first_tool
 from seqwm_langchain.core.actions import digest
-from seqwm_langchain.core.decision import Choice, Decision
+from seqwm_langchain.core.decision import Candidate, Choice, Decision
 
 
 def entrants(answers: Sequence[AIMessage], decision: Decision) -> dict[int, str]:
@@ -32,8 +31,9 @@ def settle(answers: Sequence[AIMessage], decision: Decision) -> tuple[int, Choic
     names = entrants(answers, decision)
     if 0 not in names:
         return 0, None
-    counts = Counter(name for name in names.values() if not decision.standing(name))
-    return settle_call(answers, decision, decision.choose(counts, names[0]))
+    candidates = [Candidate(name, answers[at].tool_calls[0]["args"]) for at, name in names.items()]
+    winner, choice = decision.draw_drafts(candidates)
+    return [*names][winner], choice
 
 
 def settle_call(
@@ -41,8 +41,8 @@ def settle_call(
 ) -> tuple[int, Choice]:
     """The call draw, among the answers that call the chosen tool first. There must be one."""
     places = [index for index, name in entrants(answers, decision).items() if name == choice.name]
-    digests = [digest(answers[index].tool_calls[0]["args"]) for index in places]
-    winner, choice = decision.choose_call(choice, digests)
+    arguments = [answers[index].tool_calls[0]["args"] for index in places]
+    winner, choice = decision.draw_call(choice, arguments)
     return places[winner], choice
 
 

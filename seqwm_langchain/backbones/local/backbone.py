@@ -12,7 +12,6 @@ from seqwm_langchain.calls.draft import Draft
 from seqwm_langchain.calls.faults import as_fault
 from seqwm_langchain.calls.plan import Plan, blocking
 from seqwm_langchain.calls.reply import Reply, first_tool, message_of
-from seqwm_langchain.core.actions import digest
 from seqwm_langchain.core.decision import Choice, Decision, normalised
 from seqwm_langchain.core.errors import MarkingError
 
@@ -71,12 +70,12 @@ class _Writer:
             samples = [(yield from self._write(choice.name))]
             # An excluded tool is never swapped out, wherever it stands in the turn.
             rest = [each for each in own if each["name"] in decision.exclude]
-        count = cast(DirectChatModel, self._call.model).samples
+        count = decision.drafts(cast(DirectChatModel, self._call.model).samples)
         if count == 1 or self._call.temperature == 0 or not decision.keys_calls_of(choice.name):
             return [*samples, *rest], choice
         while len(samples) < count:
             samples.append((yield from self._write(choice.name)))
-        index, choice = decision.choose_call(choice, [digest(each["args"]) for each in samples])
+        index, choice = decision.draw_call(choice, [each["args"] for each in samples])
         return [{**samples[0], "args": samples[index]["args"]}, *rest], choice
 
     def _write(self, name: str) -> Plan[ToolCall]:

@@ -81,7 +81,7 @@ class SampledBackbone(Backbone):
         """How many drafts to take at the agent's own settings."""
         # Beside heated drafts, they serve the call draw alone.
         keyed = call.temperature != 0 and any(map(decision.keys_calls_of, call.allowed))
-        return self.samples if keyed or not _heated(call) else 1
+        return decision.drafts(self.samples) if keyed or not _heated(call) else 1
 
     def _settle(
         self, sampler: Sampler, answers: list[Answer], call: ModelCall, decision: Decision

@@ -39,7 +39,7 @@ class Route:
         self._request, self._server, self._known = request, server, known
         self._call, self._decision, self._sampled = request.call, decision, sampled
         keyed = self._call.temperature != 0 and any(map(decision.keys_calls_of, self._call.allowed))
-        self._rivals = sampled.samples - 1 if sampled and keyed else 0
+        self._rivals = decision.drafts(sampled.samples) - 1 if sampled and keyed else 0
         # Only earlier steps have a say in this, so it favours no draft.
         self._expects_doubt = decision.forced or known.sure_calls < _SURE_RUN
 

@@ -30,7 +30,6 @@ from seqwm_langchain.calls.draft import Draft
 from seqwm_langchain.calls.faults import as_fault
 from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.calls.reply import Reply, first_tool, message_of, usage_of
-from seqwm_langchain.core.actions import digest
 from seqwm_langchain.core.decision import Choice, Decision
 from seqwm_langchain.core.errors import MarkingError
 
@@ -98,10 +97,8 @@ class ExactStep:
         if fork is not None:
             return (yield from self._same_tool(decision, choice, fork, rivals))
         reply = yield from self._kept(choice)
-        if rivals and choice.unmarked and first_tool(reply.message):  # The one call wins the draw.
-            _, reply.choice = decision.choose_call(
-                choice, [digest(reply.message.tool_calls[0]["args"])]
-            )
+        if rivals and not choice.drawn and first_tool(reply.message):  # The one call wins the draw.
+            _, reply.choice = decision.draw_call(choice, [reply.message.tool_calls[0]["args"]])
         return reply
 
     def first_doubt(self) -> Plan[int | None]:
@@ -132,15 +129,16 @@ class ExactStep:
             return (yield from self._kept(_uncontested(choice, flaw)))
         own = message_of((yield from self.draft.finish()))
         arguments = [own.tool_calls[0]["args"], *(turn.arguments for turn in turns)]
-        index, drawn = decision.choose_call(choice, [*map(digest, arguments)])
+        index, drawn = decision.draw_call(choice, arguments)
         if not index:
             return (yield from self._kept(drawn))
         try:
             turn = yield from self._writer.finish(name, fork, index, turns[index - 1])
         except Exception as error:
-            return (yield from self._failed(choice, error))
+            fault = as_fault(error, "Finishing the winner's call", "rewrite_failed")
+            return replace((yield from self._kept(drawn)), fault=fault)
         if 1 not in entrants([own, turn.message], decision):
-            return (yield from self._kept(_uncontested(choice, "rewrite_ignored")))
+            return (yield from self._kept(drawn))
         return self._replaced(drawn, turn)
 
     def _pause(self, fork: int) -> int | None:
@@ -228,7 +226,7 @@ class ExactStep:
 
 def _uncontested(choice: Choice, reason: str) -> Choice:
     """`choice` without a call draw. If it had no tool draw either, `reason` is what is recorded."""
-    return choice if choice.draws else choice._replace(unmarked=reason)
+    return choice if choice.drawn else choice._replace(unmarked=reason)
 
 
 def _recount(reply: Reply, more: int) -> None:
