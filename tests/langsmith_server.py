@@ -44,6 +44,7 @@ class LangSmithServer:
         runs: The runs by id, with their operations merged.
         queries: The body of each query.
         refusals: How many of the next queries get a 429.
+        is_old: Whether it has only the query route of the releases before 0.16.
     """
 
     def __init__(self, page_size=100):
@@ -53,6 +54,7 @@ class LangSmithServer:
         self.runs = {}
         self.queries = []
         self.refusals = 0
+        self.is_old = False
         self._clients = []
         self._lock = threading.Lock()
 
@@ -93,7 +95,9 @@ class LangSmithServer:
         with self._lock:
             if path == "/sessions":
                 return 200, self._projects(parse_qs(url.query)["name"][0])
-            if path == "/api/v2/runs/query":
+            if path == "/runs/query":
+                return self._old_query(json.loads(body))
+            if path == "/api/v2/runs/query" and not self.is_old:
                 return self._query(json.loads(body))
             if not path.startswith("/runs"):
                 return 404, {"detail": "Not found"}
@@ -105,13 +109,16 @@ class LangSmithServer:
             return 202, {}
 
     def _projects(self, name):
-        starts = [
-            run["start_time"] for run in self.runs.values() if run.get("session_name") == name
-        ]
-        if not starts:
+        if all(run.get("session_name") != name for run in self.runs.values()):
             return []
+        made = datetime.now(UTC).isoformat()  # As after a migration, its runs are older.
         ids = {"id": _project_id(name), "tenant_id": _project_id("")}
-        return [{"name": name, "reference_dataset_id": None, "start_time": min(starts), **ids}]
+        return [{"name": name, "reference_dataset_id": None, "start_time": made, **ids}]
+
+    def _old_query(self, query):
+        since, until = _time(query["start_time"]), _time(query["filter"].split('"')[1])
+        runs = [run for run in self.runs.values() if since <= _time(run["start_time"]) <= until]
+        return 200, {"runs": runs, "cursors": {}}
 
     def _query(self, query):
         self.queries.append(query)

@@ -1,5 +1,6 @@
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
+from uuid import UUID, uuid4
 
 import pytest
 
@@ -56,7 +57,17 @@ def test_every_page_of_a_project_is_read(server):
     log = read(project_runs("p", client=server.client()))
     assert [stream.names for stream in log.streams] == [["a", "b", "c"]]
     assert log.inputs[0].name == "LangSmith project 'p'"
-    assert [query["page_size"] for query in server.queries] == [1000, 1000]
+    assert {query["page_size"] for query in server.queries} == {1000}
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_server_without_the_new_route_is_read_by_the_old_one(server):
+    server.is_old = True
+    for run in server.runs.values():
+        run["id"], run["trace_id"] = str(uuid4()), str(UUID(int=1))
+    until = NOW - timedelta(days=300, seconds=-1)
+    assert names(project_runs("p", client=server.client())) == [["a", "b", "c"]]
+    assert names(project_runs("p", until=until, client=server.client())) == [["a", "b"]]
 
 
 def test_the_time_range_is_kept(server):
@@ -71,7 +82,8 @@ def test_an_old_project_is_read_in_windows_that_leave_no_hole(server):
     assert names(project_runs("p", client=server.client())) == [["d"], ["a", "b", "c"]]
     edges = {(query["min_start_time"], query["max_start_time"]) for query in server.queries}
     windows = sorted(tuple(map(datetime.fromisoformat, each)) for each in edges)
-    assert [b[0] - a[1] for a, b in pairwise(windows)] == [timedelta(microseconds=1)] * 2
+    assert {b[0] - a[1] for a, b in pairwise(windows)} == {timedelta(microseconds=1)}
+    assert windows[0][0] == datetime(2023, 1, 1, tzinfo=UTC)
 
 
 def test_a_range_that_ends_in_the_far_future_takes_no_more_queries(server, clock):
@@ -91,7 +103,8 @@ def test_queries_keep_within_the_rate_limit(server, clock, days, waited):
 
 def test_a_429_is_waited_out_and_loses_nothing(server, clock, caplog):
     server.refusals = 2
-    assert names(project_runs("p", client=impatient(server))) == [["a", "b", "c"]]
+    since = NOW - timedelta(days=301)
+    assert names(project_runs("p", since=since, client=impatient(server))) == [["a", "b", "c"]]
     assert clock.now == 30
     assert "rate limit" in caplog.text
 

@@ -1,10 +1,10 @@
 """The runs of a LangSmith project, through the SDK's query API."""
 
-import asyncio
 import logging
 import os
 import threading
 import time
+from asyncio import AbstractEventLoop, new_event_loop, run_coroutine_threadsafe
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -67,7 +67,7 @@ class ProjectRuns:
         import langsmith
         from langsmith.utils import LangSmithError, LangSmithNotFoundError
 
-        count, pacer = 0, _Pacer()
+        count = 0
         try:
             client = self.client or langsmith.Client(auto_batch_tracing=False)
             if not hasattr(client, "runs"):
@@ -75,12 +75,11 @@ class ProjectRuns:
                     f"Reading a project needs a newer LangSmith SDK than {langsmith.__version__}."
                     '\nRun: pip install "langsmith>=0.18"'
                 )
-            project = pacer.patiently(lambda: client.read_project(project_name=self.name))
-            for start, end in self._windows(project):
-                for page in _pages(client, str(project.id), start, end, pacer):
-                    count += len(page)
+            project = _patiently(lambda: client.read_project(project_name=self.name))
+            for count, run in enumerate(self._runs(client, str(project.id)), 1):
+                if not count % _PAGE_SIZE:
                     _log.info("%s: read %s runs.", self.label, f"{count:,}")
-                    yield from page
+                yield run
         except LangSmithNotFoundError:
             raise InputError(
                 f"There is no {self.label}. Check the name and LANGSMITH_WORKSPACE_ID."
@@ -95,72 +94,62 @@ class ProjectRuns:
                 f"{self.until:%Y-%m-%d %H:%M} UTC. Widen the time range."
             )
 
-    def _windows(self, project: Any) -> Iterator[tuple[datetime, datetime]]:
-        """The time range in pieces that the service accepts, the newest first."""
+    def _runs(self, client: Any, project: str) -> Iterator[Any]:
+        """The project's own age sets no bound, because a migration puts old runs in a new one."""
         since, end = max(self.since, _BEGINNING), min(self.until, datetime.now(UTC) + _CLOCK_ERROR)
-        # The SDK makes up a start where the server gives none. A first run can precede it a little.
-        if since == _BEGINNING and "start_time" in project.model_fields_set:
-            since = max(since, _aware(project.start_time) - _CLOCK_ERROR)
-        while end >= since:
-            start = max(since, end - _WIDEST_WINDOW)
-            yield start, end
-            end = start - timedelta(microseconds=1)
+        answered: deque[float] = deque(maxlen=max(_QUERIES_A_PERIOD.values()))
+        try:
+            while end >= since:
+                start = max(since, end - _WIDEST_WINDOW)
+                yield from _query(client, project, start, end, answered)
+                end = start - timedelta(microseconds=1)
+        except Exception as error:
+            if answered or _status(error) != HTTPStatus.NOT_FOUND:
+                raise
+            if not hasattr(client, "list_runs"):
+                raise InputError(
+                    "This SDK reads projects from LangSmith 0.16 on. Upgrade the server."
+                ) from None
+            # A self-hosted server before 0.16 has only the older route.
+            latest = f'lte(start_time, "{end.isoformat()}")'
+            yield from client.list_runs(project_id=project, start_time=since, filter=latest)
 
 
-class _Pacer:
-    """Keeps queries within the service's rate limits, and waits where others have used them up."""
-
-    def __init__(self) -> None:
-        self._answered: deque[float] = deque(maxlen=max(_QUERIES_A_PERIOD.values()))
-
-    def query(self, send: Callable[[], Any], *, is_wide: bool) -> Any:
-        """The answer to a query, which is sent once the limit allows it."""
-        if len(self._answered) >= (most := _QUERIES_A_PERIOD[is_wide]):
-            time.sleep(max(0, self._answered[-most] + _PERIOD - time.monotonic()))
-        answer = self.patiently(send)
-        self._answered.append(time.monotonic())
-        return answer
-
-    def patiently(self, send: Callable[[], Any]) -> Any:
-        """The answer to a request, which is sent again after a 429."""
-        for attempt in range(1, _ATTEMPTS):
-            try:
-                return send()
-            except Exception as error:
-                if _status(error) != HTTPStatus.TOO_MANY_REQUESTS:
-                    raise
-                asked = getattr(getattr(error, "response", None), "headers", {}).get("retry-after")
-                wait = min(
-                    int(str(asked)) if str(asked).isdecimal() else _PERIOD * attempt, 6 * _PERIOD
-                )
-                _log.warning("LangSmith's rate limit was reached. Waiting %.0f s.", wait)
-                time.sleep(wait)
-        return send()
-
-
-def _pages(
-    client: Any, project: str, start: datetime, end: datetime, pacer: _Pacer
-) -> Iterator[list[Any]]:
-    """The query API is async only. A thread of its own also serves callers inside an event loop."""
+def _query(
+    client: Any, project: str, start: datetime, end: datetime, answered: deque[float]
+) -> Iterator[Any]:
+    """The runs of one time range. `answered` holds the times that the rate limit counts."""
     page: Any = None
+    most = _QUERIES_A_PERIOD[end - start > _NARROW_WINDOW]
 
     async def fetch() -> Any:
         if page is not None:
             return await page.get_next_page()
-        return await client.runs.query(
-            project_ids=[project],
-            min_start_time=start,
-            max_start_time=end,
-            selects=_FIELDS.split(),
-            page_size=_PAGE_SIZE,
-        )
-
-    def send() -> Any:
-        return asyncio.run_coroutine_threadsafe(fetch(), _event_loop(os.getpid())).result()
+        window = {"min_start_time": start, "max_start_time": end, "page_size": _PAGE_SIZE}
+        return await client.runs.query(project_ids=[project], selects=_FIELDS.split(), **window)
 
     while page is None or page.has_next_page():
-        page = pacer.query(send, is_wide=end - start > _NARROW_WINDOW)
-        yield page.items or []
+        if len(answered) >= most:
+            time.sleep(max(0, answered[-most] + _PERIOD - time.monotonic()))
+        # The API is async only. A thread of its own also serves callers inside an event loop.
+        page = _patiently(lambda: run_coroutine_threadsafe(fetch(), _loop(os.getpid())).result())
+        answered.append(time.monotonic())
+        yield from page.items or ()
+
+
+def _patiently(send: Callable[[], Any]) -> Any:
+    """The answer to a request, which is sent again after a 429."""
+    for attempt in range(1, _ATTEMPTS):
+        try:
+            return send()
+        except Exception as error:
+            if _status(error) != HTTPStatus.TOO_MANY_REQUESTS:
+                raise
+            asked = getattr(getattr(error, "response", None), "headers", {}).get("retry-after")
+            wait = min(int(str(asked)) if str(asked).isdecimal() else _PERIOD * attempt, 60)
+            _log.warning("LangSmith's rate limit was reached. Waiting %.0f s.", wait)
+            time.sleep(wait)
+    return send()
 
 
 def _status(error: Exception) -> int | None:
@@ -180,9 +169,9 @@ def _advice(error: Exception) -> str:
 
 
 @cache
-def _event_loop(process: int) -> asyncio.AbstractEventLoop:
+def _loop(process: int) -> AbstractEventLoop:
     """One loop for each process, because a client's open connections die with their loop."""
-    loop = asyncio.new_event_loop()
+    loop = new_event_loop()
     threading.Thread(target=loop.run_forever, name="seqwm-langsmith", daemon=True).start()
     return loop
 
