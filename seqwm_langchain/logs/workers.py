@@ -2,7 +2,10 @@
 
 import gc
 import multiprocessing
+import os
 import pickle
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -61,7 +64,7 @@ class Workers:
         if (cores := min(loky.cpu_count(), MOST_PROCESSES)) > 1:
             quiet = {"SEQWM_KEY": "", "OPENBLAS_NUM_THREADS": "1"}
             self._executor = loky.ProcessPoolExecutor(
-                cores, env=quiet, initializer=gc.set_threshold, initargs=(_GC_THRESHOLD,)
+                cores, env=quiet, initializer=_start_worker, initargs=(os.getpid(),)
             )
 
     def run(
@@ -83,6 +86,17 @@ class Workers:
             for _, future, _ in queue:
                 if future:
                     future.cancel()
+
+
+def _start_worker(parent: int) -> None:
+    def end_with_parent() -> None:  # A signal that kills it leaves it no time to stop its workers.
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    gc.set_threshold(_GC_THRESHOLD)
+    if os.name == "posix":
+        threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 def _pickled(job: Callable[[], Any]) -> bytes:

@@ -2,6 +2,7 @@ import gzip
 import hashlib
 import io
 import json
+import subprocess
 import sys
 import tarfile
 from unittest.mock import patch
@@ -295,3 +296,19 @@ def test_a_key_is_never_echoed(key, form):
         with pytest.raises(InputError) as error:
             read(source)
         assert secret[:12] not in str(error.value)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It relies on POSIX signals.")
+def test_workers_end_when_their_parent_is_killed():
+    script = (
+        "import os, signal, loky\n"
+        "from seqwm_langchain.logs import workers\n"
+        "loky.cpu_count = lambda: 2\n"
+        "pool = workers.Workers()\n"
+        "pool.expect(workers.LARGE)\n"
+        "print(next(pool.run([(0, os.getpid)]))[1] != os.getpid(), flush=True)\n"
+        "os.kill(os.getpid(), signal.SIGTERM)\n"
+    )
+    # The workers share the pipe, so it closes only when the last of them has ended.
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
+    assert (done.stdout, done.returncode) == (b"True\n", -15)
