@@ -5,39 +5,21 @@ from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from seqwm_langchain.core.actions import Action, Draws, Prompt, Stream
-from seqwm_langchain.core.scheme import Scheme
+from seqwm_langchain.core.actions import Action, Prompt, Stream
 from seqwm_langchain.logs.problems import UNKNOWN_SHAPE, Damage
+from seqwm_langchain.logs.trace.reader import PlacedTurn as PlacedTurn
+
+
+class Options(NamedTuple):
+    """How to read. See `read`."""
+
+    prompts: bool = False
+    bare: bool = False
 
 
 def is_random(call_id: str, name: str) -> bool:
     """Whether a call's id is no counter, nor the tool's name. A short name may be chance."""
     return len(call_id) >= 16 and (len(name) < 3 or name not in call_id)
-
-
-class PlacedTurn(NamedTuple):
-    """A turn that knows its place in a stream.
-
-    Attributes:
-        position: How many actions came before it.
-        time: Text that sorts streams for display.
-        edited: Whether its calls differ from those that its stamp recorded.
-    """
-
-    position: int
-    time: str
-    turn: str
-    edited: bool
-    stream: str
-    parent: str | None
-    request: str | None
-    calls: tuple[tuple[str, str | None], ...]
-    offered: tuple[str, ...] | None = None
-    scheme: Scheme | None = None
-    probability: float | None = None
-    unmarked: str | None = None
-    draws: Draws | None = None
-    prompt: Prompt | None = None
 
 
 class Reply(NamedTuple):

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from seqwm_langchain.core.errors import InputError
-from seqwm_langchain.logs.extract import Extract
+from seqwm_langchain.logs.extract import Extract, Options
 from seqwm_langchain.logs.formats import scanner
 from seqwm_langchain.logs.input_report import InputReport
 from seqwm_langchain.logs.log import Log
@@ -57,6 +57,7 @@ def read(
     *,
     skip_damaged: bool = False,
     prompts: bool = False,
+    bare: bool = False,
     on_bytes: OnBytes | None = None,
 ) -> Log:
     """Read the streams in a log of any kind that docs/logs.md lists.
@@ -66,6 +67,7 @@ def read(
             or a list of those; LangSmith runs; actions or tool names; streams; or a `Log`.
         skip_damaged: Skip unreadable records with a warning, instead of raising.
         prompts: Keep what the model saw before each turn, for rescoring.
+        bare: Read only the calls, as if there were no stamps and no lines of our trace.
         on_bytes: Called with the bytes or the objects read so far, and their total if it is known.
 
     Raises:
@@ -77,7 +79,12 @@ def read(
     """
     with Workers() as workers:
         scanned = scan(
-            source, workers, skip_damaged=skip_damaged, prompts=prompts, on_bytes=on_bytes
+            source,
+            workers,
+            skip_damaged=skip_damaged,
+            prompts=prompts,
+            bare=bare,
+            on_bytes=on_bytes,
         )
     scanned.require_calls()
     return scanned.assembled()
@@ -89,6 +96,7 @@ def scan(
     *,
     skip_damaged: bool = False,
     prompts: bool = False,
+    bare: bool = False,
     hashes: bool = True,
     on_bytes: OnBytes | None = None,
 ) -> Scan:
@@ -98,12 +106,12 @@ def scan(
         has_calls = any(stream.turns for stream in log.streams)
         return Scan(log, no_calls=None if has_calls else "This log holds no tool calls.")
     result, joiner, reports = Scan(Log()), Joiner(), []
-    log = result.log
+    log, options = result.log, Options(prompts, bare)
 
     def job(part: Part | None) -> Any:
         if isinstance(part, Parsed):
-            return scanner.scan(part, prompts)
-        return part and partial(scanner.scan, part, prompts)
+            return scanner.scan(part, options)
+        return part and partial(scanner.scan, part, options)
 
     def take(report: InputReport, extract: Extract) -> None:
         report.add(extract)
@@ -122,7 +130,7 @@ def scan(
             continue
         if report.loose:
             loose, report.loose = report.loose, []
-            take(report, scanner.close_lists(loose, prompts))
+            take(report, scanner.close_lists(loose, options))
         log.warnings += report.close()
         log.inputs.append(report.input)
         reports.append(report)

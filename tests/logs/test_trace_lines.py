@@ -172,3 +172,71 @@ def test_the_call_draw_does_not_apply_to_edited_arguments():
 
 def test_a_redacted_stamp_leaves_the_calls_readable():
     assert names([human("hi"), ai("a", stamp={"seqwm": 1, "state": "x"})]) == [["a"]]
+
+
+NEWER = {
+    "time": "2026-01-01T00:00:00.000001+00:00",
+    "fingerprint": "0badf00d",
+    "label": "acme",
+    "draws": {"call": {"1" * 16: 1, "2" * 16: 1}},
+    "context": "ab" * 32,
+    "winner": "1" * 16,
+    "opening": True,
+}
+DRAFTS = {
+    "drafts": [["x", {"messages": [human("no"), ai("x")]}, 1], ["y", {"tool": "y", "args": {}}, 3]],
+    "request_text": '<tool_call>{"name": "z", "arguments": {}}</tool_call>',
+}
+SAVED = {"objects": list, "lines": lambda each: io.StringIO("\n".join(map(json.dumps, each)))}
+
+
+@pytest.mark.parametrize("saved", SAVED.values(), ids=SAVED)
+def test_the_newer_fields_reach_the_turn_and_kept_drafts_are_no_calls(saved):
+    log = read(saved([line("a", None, 0, "a", **NEWER, **DRAFTS)]))
+    [[turn]] = [stream.turns for stream in log.streams]
+    expected = NEWER | {"draws": Draws(None, (("1" * 16, 1), ("2" * 16, 1)))}
+    assert {name: getattr(turn, name) for name in NEWER} == expected | {"context": b"\xab" * 32}
+    assert (log.streams[0].names, log.streams[0].time, log.unread) == (["a"], NEWER["time"], {})
+
+
+def test_an_edited_call_keeps_nothing_of_the_call_draw():
+    stamp = line("a", None, 0, "a", **NEWER)
+    [turn] = read([human("hi"), ai({"name": "a", "args": {}}, stamp=stamp)]).streams[0].turns
+    assert (turn.draws, turn.winner, turn.context, turn.opening) == (Draws(), None, None, False)
+
+
+@pytest.mark.parametrize("saved", SAVED.values(), ids=SAVED)
+def test_a_fresh_draw_or_a_shadow_line_is_never_taken_for_a_keyed_one(saved):
+    weights = {"tool": {"a": 0.5, "b": 0.5}}
+    lines = [
+        line("a", None, 0, "a", probability=0.5, fresh=weights),
+        line("b", "a", 1, "a", probability=0.5, shadow=True, draws=weights),
+    ]
+    fresh, shadow = read(saved(lines)).streams[0].turns
+    assert (fresh.draws, fresh.fresh) == (Draws(), Draws((("a", 0.5), ("b", 0.5))))
+    assert (shadow.draws, shadow.unmarked, shadow.shadow) == (None, "shadow", True)
+
+
+def test_a_whole_answer_makes_no_fork_and_no_gap():
+    lines = [
+        line("a", None, 0, "a"),
+        line("t", "a", 1, "text", kind="text"),
+        line("u", "a", 1, "b"),
+    ]
+    [stream] = read(lines).streams
+    assert [(t.kind, t.after_gap) for t in stream.turns] == [(None, False)] * 2 + [("text", False)]
+
+
+def test_a_streamed_stamp_may_write_its_numbers_as_text():
+    stamp = line("a", None, 0, "a", probability="0.5", scheme={"gamma": "1.5", "window": 2})
+    [turn] = read([human("hi"), ai("a", stamp=stamp)]).streams[0].turns
+    assert (turn.probability, turn.scheme) == (0.5, Scheme(gamma=1.5, window=2))
+
+
+def test_a_bare_read_depends_on_no_stamp_and_no_trace_line(trace):
+    stamped, plain = conversations(trace[0]), conversations(trace[0], stamped=False)
+    stamped[0][1]["response_metadata"]["seqwm"] = {"seqwm": 2}
+    log = read([*stamped, *read_lines(trace[0])], bare=True)
+    assert (log.streams, log.inputs[0].skipped) == (read(plain).streams, {"trace lines": 20})
+    with pytest.raises(InputError, match="no tool calls, only trace lines"):
+        read(trace[0], bare=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from seqwm_langchain.core.actions import Stream
-from seqwm_langchain.logs.extract import Extract, Place, PlacedTurn, Sighting
+from seqwm_langchain.logs.extract import Extract, Options, Place, PlacedTurn, Sighting
 from seqwm_langchain.logs.messages.context import Context
 from seqwm_langchain.logs.messages.conversations import Conversations
 from seqwm_langchain.logs.messages.roles import Message
@@ -23,9 +23,9 @@ class Collector:
         lists: Takes lists of actions. Beside a conversation they count as its copies.
     """
 
-    def __init__(self, extract: Extract, prompts: bool) -> None:
-        self.extract = extract
-        self._conversations = Conversations(prompts)
+    def __init__(self, extract: Extract, options: Options) -> None:
+        self.extract, self.options = extract, options
+        self._conversations = Conversations(options)
         self.spans = SpanReader(extract, self._conversations)
         self.turns: list[PlacedTurn] = []
         self.lists: list[Stream] = []

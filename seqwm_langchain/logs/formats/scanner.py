@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from seqwm_langchain.core.actions import Action, Stream, Turn
-from seqwm_langchain.logs.extract import Extract, Notes, Stray
+from seqwm_langchain.logs.extract import Extract, Notes, Options, Stray
 from seqwm_langchain.logs.formats import actions
 from seqwm_langchain.logs.formats.collector import Collector, Format
 from seqwm_langchain.logs.formats.own_trace import TRACE
@@ -43,9 +43,9 @@ _TASK_FIELDS = ("trace_id", "task_id", "trajectory_id", "sample_id", "example_id
 _NOWHERE = Context()
 
 
-def scan(part: Part, prompts: bool) -> Extract:
+def scan(part: Part, options: Options) -> Extract:
     """Read the records of one part. Damage is noted, not raised."""
-    scanner = _Scanner(prompts)
+    scanner = _Scanner(options)
     notes, collector = scanner.extract.notes, scanner.collector
     skims = [partial(_skimmed, each, each.skim) for each in FORMATS if each.skim]
     for line, record in part(notes, skims):
@@ -65,9 +65,9 @@ def scan(part: Part, prompts: bool) -> Extract:
     return scanner.finish()
 
 
-def close_lists(loose: Iterable[tuple[str, Any] | None], prompts: bool) -> Extract:
+def close_lists(loose: Iterable[tuple[str, Any] | None], options: Options) -> Extract:
     """Read the single messages and actions of a whole input, which only mean something in order."""
-    scanner, items = _Scanner(prompts), []
+    scanner, items = _Scanner(options), []
     try:
         for item in (*loose, None):
             if item:
@@ -91,10 +91,10 @@ def _skimmed(own: Format, skim: Skim, line: memoryview) -> _Skimmed | None:
 
 
 class _Scanner:
-    def __init__(self, prompts: bool) -> None:
+    def __init__(self, options: Options) -> None:
         self.extract = Extract()
         self._notes: Notes = self.extract.notes
-        self.collector = Collector(self.extract, prompts)
+        self.collector = Collector(self.extract, options)
         self._is_claimed = False
 
     def add(self, record: Any) -> None:

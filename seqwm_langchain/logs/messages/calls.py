@@ -72,10 +72,10 @@ def digest_of(arguments: object) -> str | None:
     return None if arguments is ABSENT else Action.of("", arguments).digest
 
 
-def calls_of(fields: Fields) -> tuple[list[Call], list[str]]:
+def calls_of(fields: Fields, *, in_text: bool = True) -> tuple[list[Call], list[str]]:
     """The calls in a model's message, and the reason for each one that cannot be read."""
     calls, unread = [], []
-    for raw in written_calls(fields):
+    for raw in written_calls(fields, in_text=in_text):
         if isinstance(call := _call(raw), Call):
             calls.append(call)
         else:
@@ -83,7 +83,7 @@ def calls_of(fields: Fields) -> tuple[list[Call], list[str]]:
     return calls, unread
 
 
-def written_calls(fields: Fields) -> list[Any]:
+def written_calls(fields: Fields, *, in_text: bool = True) -> list[Any]:
     """A message's calls as they are written. Dialects repeat them, so the surest place wins."""
     if (listed := fields.get("tool_calls") or first(fields, CALL_FIELDS)) and (
         calls := _listed(listed)
@@ -99,9 +99,7 @@ def written_calls(fields: Fields) -> list[Any]:
         return _listed(legacy)
     if calls := [call for block in blocks_of(fields) for call in _block_calls(block)]:
         return calls
-    if "seqwm" in fields_of(fields.get("response_metadata")):  # The marker saw no call in it.
-        return []
-    return calls_in_text(text_of(fields)) or _unknown_calls(fields)
+    return calls_in_text(text_of(fields)) or _unknown_calls(fields) if in_text else []
 
 
 def standalone_calls(fields: Fields) -> list[Any]:

@@ -6,7 +6,7 @@ from sys import intern
 from typing import Any
 
 from seqwm_langchain.core.actions import Prompt, digest
-from seqwm_langchain.logs.extract import Place, Reply, Sighting
+from seqwm_langchain.logs.extract import Options, Place, Reply, Sighting
 from seqwm_langchain.logs.messages.calls import calls_of, digest_of, standalone_calls, written_calls
 from seqwm_langchain.logs.messages.prompts import to_openai, tool_definitions
 from seqwm_langchain.logs.messages.roles import (
@@ -32,8 +32,8 @@ _SUMMARY = "Here is a summary of the conversation"
 class Conversations:
     """Reads conversations. Every model run repeats the messages before it, so it remembers them."""
 
-    def __init__(self, prompts: bool) -> None:
-        self.prompts = prompts
+    def __init__(self, options: Options) -> None:
+        self.prompts, self._bare = options
         self._replies: dict[object, tuple[object, object, Reply | None]] = {}
         self._requests: dict[str, str] = {}
         self._tools: tuple[object, list[Fields], tuple[str, ...] | None] = (None, [], None)
@@ -87,7 +87,7 @@ class Conversations:
             fields.get("response_metadata"),
             fields.get("tool_calls") or fields.get("parts"),
         )
-        stamp = metadata.get(FIELD) if type(metadata) is dict else None
+        stamp = metadata.get(FIELD) if type(metadata) is dict and not self._bare else None
         try:
             handle = fields.get("id") or calls[-1]["id"]  # type: ignore[index]
             known = self._replies.get(handle)
@@ -175,7 +175,7 @@ def _is_echo(reply: Reply, fields: Fields, unanswered: Reply | None) -> bool:
 
 
 def _reply(fields: Fields, stamp: object) -> Reply | None:
-    found, unread = calls_of(fields)
+    found, unread = calls_of(fields, in_text=stamp is None)  # The marker saw what is a call.
     if not found and not unread:
         return None
     ids = tuple([call.id for call in found])

@@ -3,11 +3,10 @@
 import pickle
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import starmap
 from operator import itemgetter
 from zlib import crc32
 
-from seqwm_langchain.core.actions import Action, Stream, Turn
+from seqwm_langchain.core.actions import Stream
 from seqwm_langchain.logs.extract import PlacedTurn
 
 BUCKETS = 64
@@ -38,8 +37,13 @@ def assemble(placed: Iterable[PlacedTurn]) -> Iterator[tuple[str, Stream]]:
             turns[each.turn] = _merged(twin, each)
     for turns in streams.values():
         ordered = sorted(turns.values(), key=itemgetter(0, 1, 2))
-        for branch in _branches(ordered):
-            yield ordered[0].time, branch
+        # A whole answer is no action, so it has no bearing on the branches.
+        branches = _branches([each for each in ordered if not each.kind])
+        branches = branches or [Stream(ordered[0].stream, ordered[0].request)]
+        branches[0].turns += [each.as_turn(False) for each in ordered if each.kind]
+        for branch in branches:
+            branch.time = ordered[0].time
+            yield branch.time, branch
 
 
 def _branches(placed: list[PlacedTurn]) -> list[Stream]:
@@ -63,15 +67,8 @@ def _branches(placed: list[PlacedTurn]) -> list[Stream]:
             branch = len(branches)
             branches.append(Stream(name, each.request, shared, length))
             ends.append(0)
-        calls = tuple(starmap(Action, each.calls))
-        after_gap = each.position > end
-        branches[branch].turns.append(
-            Turn(
-                calls, each.offered, each.scheme, each.probability, each.unmarked, after_gap,
-                each.prompt, each.draws,
-            )
-        )  # fmt: skip
-        ends[branch] = each.position + len(calls)
+        branches[branch].turns.append(each.as_turn(after_gap=each.position > end))
+        ends[branch] = each.position + len(each.calls)
         places[each.turn] = branch, length + 1, ends[branch]
     return branches
 

@@ -1,105 +1,167 @@
 """Reading a trace line, or the stamp on a message."""
 
+import re
 import sys
 from functools import lru_cache
-from typing import Any
+from itertools import repeat
+from typing import Annotated, Any, NamedTuple
 
+import msgspec
+from msgspec import Meta
+from msgspec.structs import astuple
+
+from seqwm_langchain.core.actions import Action, Draws, Prompt, Turn
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.scheme import Scheme
-from seqwm_langchain.logs.extract import PlacedTurn
 from seqwm_langchain.logs.problems import DamagedError, NewerFormatError
-from seqwm_langchain.logs.trace.line import FIELD, VERSION, read_draws
+from seqwm_langchain.logs.trace.line import FIELD, VERSION, read_draws, read_fresh
 
-_TEXT_OR_NULL = (str, type(None))
+Calls = tuple[tuple[Annotated[str, Meta(min_length=1)], str | None], ...]
+_CONTEXT = re.compile("[0-9a-fA-F]{64}")
 
 
-def from_line(line: dict[str, Any]) -> PlacedTurn:
-    """Check a trace line or a stamp."""
-    version = line.get(FIELD)
+class PlacedTurn(NamedTuple):
+    """A turn that knows its place in a stream. Its fields are a trace line's, as written.
+
+    Attributes:
+        time: Text that sorts streams. Where the log has no time of day, it starts with `~`.
+        edited: Whether its calls differ from those that its stamp recorded.
+    """
+
+    position: Annotated[int, Meta(ge=0)]
+    time: str
+    turn: str
+    edited: bool
+    stream: str
+    parent: str | None
+    request: str | None
+    calls: Annotated[Calls, Meta(min_length=1)]
+    offered: tuple[str, ...] | None = None
+    scheme: Scheme | None = None
+    probability: Annotated[float, Meta(ge=0, le=1)] | None = None
+    unmarked: str | None = None
+    draws: Any = None
+    fresh: Any = None
+    fingerprint: str | None = None
+    label: str | None = None
+    kind: str | None = None
+    context: Any = None
+    winner: str | None = None
+    winner_tool: str | None = None
+    opening: bool | None = None
+    shadow: bool | None = None
+    prompt: Prompt | None = None
+
+    def as_turn(self, after_gap: bool) -> Turn:
+        """The turn, for its stream."""
+        calls: Any = tuple(map(tuple.__new__, repeat(Action), self.calls))
+        turn = Turn(calls, self.offered, self.scheme, self.probability, self.unmarked, after_gap)
+        turn.prompt, turn.fingerprint, turn.label = self.prompt, self.fingerprint, self.label
+        turn.kind, turn.time = self.kind, self.time if self.time[4:5] == "-" else None
+        if self.shadow or self.unmarked == "shadow":
+            turn.shadow, turn.unmarked = True, "shadow"
+        elif self.draws or self.fresh or self.probability is not None:
+            self._add_draws(turn)
+        return turn
+
+    def _add_draws(self, turn: Turn) -> None:
+        line = {"draws": self.draws, "fresh": self.fresh}
+        turn.fresh = read_fresh(line) if self.fresh else None
+        turn.draws = read_draws(line, None if self.fresh else self.probability)
+        if turn.draws is None and (self.fresh or self.edited):
+            turn.draws = Draws()  # No keyed draw made this call, which is not the same as unknown.
+        if isinstance(self.context, str) and _CONTEXT.fullmatch(self.context):
+            turn.context = bytes.fromhex(self.context)
+        turn.winner, turn.winner_tool = self.winner, self.winner_tool
+        turn.opening = bool(self.opening)
+
+
+def line_type(**types: Any) -> Any:
+    """A line as a struct with `PlacedTurn`'s fields. Those in `types` get another type."""
+    defaults = PlacedTurn._field_defaults | {"time": "", "edited": False}
+    defaults |= {"parent": None, "request": None}
+    kinds = PlacedTurn.__annotations__ | {"prompt": None} | types
+    fields = [(name, kind, defaults.get(name, msgspec.NODEFAULT)) for name, kind in kinds.items()]
+    unwritten = {"edited": "\N{NO-BREAK SPACE}edited", "prompt": "\N{NO-BREAK SPACE}prompt"}
+    return msgspec.defstruct("Line", fields, kw_only=True, gc=False, rename=unwritten)
+
+
+_Line = line_type(time=Any, offered=list[str] | None, scheme=Any, probability=Any)
+
+
+def is_line(record: dict[str, Any]) -> bool:
+    """Whether a record is a trace line. A stamp that only hands the history on is none."""
+    if FIELD not in record or "turn" in record:
+        return FIELD in record
+    return not (isinstance(record[FIELD], dict | str) or "state" in record or "answer" in record)
+
+
+def from_line(record: dict[str, Any]) -> PlacedTurn:
+    """Check a trace line or a stamp. A data frame or a stream may have respelled its numbers."""
+    version = record.get(FIELD)
     if type(version) is int and version > VERSION:
         raise NewerFormatError(
             f"it is in version {version} of the trace format, and this release reads {VERSION}"
         )
-    get = line.get
-    stream, turn, position, calls = get("stream"), get("turn"), get("position"), get("calls")
-    parent, request, unmarked = get("parent"), get("request"), get("unmarked")
-    offered, scheme, probability = get("offered"), get("scheme"), get("probability")
-    position = _whole(position)
-    if not (
-        version == VERSION
-        and isinstance(stream, str)
-        and isinstance(turn, str)
-        and type(position) is int
-        and position >= 0
-        and isinstance(parent, _TEXT_OR_NULL)
-        and isinstance(request, _TEXT_OR_NULL)
-        and isinstance(unmarked, _TEXT_OR_NULL)
-        and (offered is None or isinstance(offered, list))
-    ):
-        raise DamagedError("a field of this trace line is missing or has the wrong type")
-    if not calls or not isinstance(calls, list):
-        raise DamagedError("this trace line has no calls")
+    if version != VERSION:
+        raise DamagedError("this trace line's version is not valid")
     try:
-        offered = None if offered is None else tool_names(tuple(offered))
-        scheme = None if scheme is None else _scheme(tuple(scheme.items()))
-    except (TypeError, AttributeError, InputError):
-        raise DamagedError("this trace line's scheme or tool list is not valid") from None
-    if type(probability) is not float or not 0 <= probability <= 1:
-        probability = _probability(probability)
-    time, calls = str(get("time") or ""), tuple(map(_call, calls))
-    return PlacedTurn(
-        position, time, turn, False, stream, parent, request, calls, offered, scheme, probability,
-        unmarked, read_draws(line, probability),
-    )  # fmt: skip
+        line = msgspec.convert(record, _Line, strict=False)
+    except msgspec.ValidationError as error:
+        raise DamagedError(f"this trace line is not valid ({error})") from None
+    line.offered = None if line.offered is None else tool_names(tuple(line.offered))
+    line.scheme, line.time = scheme_of(line.scheme), str(line.time or "")
+    if type(line.probability) is not float or not 0 <= line.probability <= 1:
+        number = _number(line.probability)  # It is only a weight, so a bad one counts as unknown.
+        line.probability = (
+            float(number) if type(number) in (int, float) and 0 <= number <= 1 else None
+        )
+    return tuple.__new__(PlacedTurn, astuple(line))
 
 
-def stamped_turn(stamp: object, calls: tuple[tuple[str, str | None], ...]) -> PlacedTurn | None:
+def stamped_turn(stamp: object, calls: Calls) -> PlacedTurn | None:
     """The stamp's account of a turn, with the calls that were observed."""
-    if not isinstance(stamp, dict):
-        return None
     try:
-        turn = from_line(stamp)
+        turn = from_line(stamp) if isinstance(stamp, dict) and "kind" not in stamp else None
     except NewerFormatError:
         raise
     except DamagedError:
         return None  # A redacted stamp costs power. The calls themselves are intact.
-    if turn.calls == calls:
+    if not turn or turn.calls == calls:
         return turn
+    if turn.calls[0] != calls[0]:  # The call draw picked other arguments than these.
+        draws, fresh = (
+            {"tool": each.get("tool")} if isinstance(each, dict) else None
+            for each in (turn.draws, turn.fresh)
+        )
+        turn = turn._replace(draws=draws, fresh=fresh, context=None, winner=None, opening=None)
     unmarked = turn.unmarked if turn.calls[0][0] == calls[0][0] else "edited"
-    draws = turn.draws
-    if draws and turn.calls[0] != calls[0]:  # The call draw picked other arguments than these.
-        draws = draws._replace(call=None)
-    return turn._replace(calls=calls, edited=True, unmarked=unmarked, draws=draws)
+    return turn._replace(calls=calls, edited=True, unmarked=unmarked)
 
 
 @lru_cache(1024)
 def tool_names(names: tuple[str, ...]) -> tuple[str, ...]:
-    """One shared copy of a tool list. Raises `TypeError` unless all are strings."""
+    """One shared copy of a tool list."""
     return tuple(map(sys.intern, names))
 
 
-def _call(call: object) -> tuple[str, str | None]:
-    if isinstance(call, list | tuple) and len(call) == 2:
-        name, digest = call
-        if name and type(name) is str and isinstance(digest, _TEXT_OR_NULL):
-            return sys.intern(name), digest
-    raise DamagedError("a call in this trace line is not a name and a digest")
-
-
-def _whole(number: Any) -> Any:
-    """A whole number as an int, though a data frame may have written it with a point."""
-    return int(number) if type(number) is float and number.is_integer() else number
-
-
-def _probability(value: object) -> float | None:
-    """It is only a weight, so one that cannot be used counts as unknown."""
+def scheme_of(fields: Any) -> Scheme | None:
+    """One shared copy of a line's scheme."""
     try:
-        number = float(str(value))
-    except ValueError:
-        return None
-    return number if 0 <= number <= 1 else None
+        return None if fields is None else _scheme(tuple(fields.items()))
+    except (TypeError, AttributeError, InputError):
+        raise DamagedError("this trace line's scheme is not valid") from None
 
 
 @lru_cache(256)
 def _scheme(fields: tuple[tuple[str, Any], ...]) -> Scheme:
-    return Scheme(**{name: _whole(value) for name, value in fields})
+    return Scheme(**{name: _number(value) for name, value in fields})
+
+
+def _number(value: Any) -> Any:
+    """The number that text spells, and a whole one as an int. Anything else stays as it is."""
+    try:
+        number = float(value) if type(value) in (str, float) else value
+    except ValueError:
+        return value
+    return int(number) if type(number) is float and number.is_integer() else number
