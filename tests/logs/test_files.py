@@ -217,10 +217,9 @@ def test_deep_nesting_is_read_up_to_a_limit():
         text = json.dumps({"messages": [ai({"name": "a", "args": "?"})]})
         return io.StringIO(text.replace('"?"', '{"a":' * depth + "1" + "}" * depth))
 
-    assert names(nested(200)) == [["a"]]
-    for depth in (900, 100_000):
-        with pytest.raises(InputError, match="nested too deeply"):
-            read(nested(depth))
+    assert names(nested(200)) == names(nested(900)) == [["a"]]
+    with pytest.raises(InputError, match="nested too deeply"):
+        read(nested(100_000))
 
 
 @pytest.mark.parametrize(
