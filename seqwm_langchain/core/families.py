@@ -29,18 +29,18 @@ def _family(name: str, opening: str, *rest: Any) -> Family:
     return Family(name, re.compile(opening), *rest)
 
 
-_JSON_NAME = r'\{\s*(?:"type"\s*:\s*"function"\s*,\s*)?"name"\s*:\s*"'
+JSON_NAME = r'\{\s*(?:"type"\s*:\s*"function"\s*,\s*)?"name"\s*:\s*"'
 _QUOTE = ('",',)
 _ARGUMENTS = '", "arguments":'
 _TO_FUNCTION = r" ?to=functions\."
 
 # Where two match at the same place, the first listed is meant.
 MARKED = (
-    _family("hermes", rf"<tool_call>\s*{_JSON_NAME}", _QUOTE, _ARGUMENTS, "}\n</tool_call>"),
+    _family("hermes", rf"<tool_call>\s*{JSON_NAME}", _QUOTE, _ARGUMENTS, "}\n</tool_call>"),
     _family("qwen3-coder", r"(?:<tool_call>\s*)?<function=", (">\n", ">")),
     _family("glm", r"<tool_call>\s*(?=\w)", ("\n", "<arg_key>", "</tool_call>")),
     _family("gemma4", r"<\|tool_call>call:", ("{", "{}"), None, "", True),
-    _family("mistral-json", rf"\[TOOL_CALLS\]\s*\[\s*{_JSON_NAME}", _QUOTE, _ARGUMENTS, "}"),
+    _family("mistral-json", rf"\[TOOL_CALLS\]\s*\[\s*{JSON_NAME}", _QUOTE, _ARGUMENTS, "}"),
     _family("mistral", r"\[TOOL_CALLS\](?=\w)", ("[ARGS]", "[CALL_ID]", '{"'), "[ARGS]"),
     _family(
         "gpt-oss",
@@ -57,7 +57,7 @@ MARKED = (
 )
 # These have no marker of their own, so they count only at the answer's first bracket.
 BARE = (
-    _family("llama-json", rf"(?:\[\s*)?{_JSON_NAME}", _QUOTE, '", "parameters":', "}"),
+    _family("llama-json", rf"(?:\[\s*)?{JSON_NAME}", _QUOTE, '", "parameters":', "}"),
     _family("pythonic", r"\[\s*(?=[\w.-]+\()", ("(", "()"), None, "", True),
 )
 _END_OF_TURN = re.compile(r"[\s\]]*+(?:<[^<>]*+>\s*+)*+")
@@ -66,7 +66,7 @@ _END_OF_TURN = re.compile(r"[\s\]]*+(?:<[^<>]*+>\s*+)*+")
 def read_calls(family: Family, name: str, text: str) -> list[tuple[str, dict[str, Any]]]:
     """The calls in the rest of a turn, from the end of `name`. None, unless all of it is sound."""
     ending = re.compile("".join(rf"\s*{re.escape(part)}" for part in family.ending.split()))
-    further = re.compile(rf"[\s,;]*(?:{family.opening.pattern}|{_JSON_NAME})(?P<name>[\w.-]+)")
+    further = re.compile(rf"[\s,;]*(?:{family.opening.pattern}|{JSON_NAME})(?P<name>[\w.-]+)")
     calls, position = [], 0
     while (found := read_arguments(text, position)) and (end := ending.match(text, found[1])):
         calls.append((name, found[0]))

@@ -49,7 +49,7 @@ _NAME_AND_BRIDGE = re.compile(
     r"|json|code|commentary)*+"
 )
 _BODY_END = re.compile(
-    rf"(</(?:{_TAG})>|<\|tool_call_end\|>)|<\|endoftext\|>"
+    rf"(</(?:{_TAG})>(?!`)|<\|tool_call_end\|>)|<\|endoftext\|>"
     rf"|(?=<(?:{_TAG})>|\[TOOL_CALLS\]|<\|tool_call_start\|>)|\Z",
     re.I,
 )
