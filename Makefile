@@ -39,7 +39,7 @@ setup: .venv/.test
 
 # Only trl's chat templates are read, so its dependencies are left out.
 .venv/.test: .venv/.demo
-	$(INSTALL) --editable '.[dask,local,parquet]' --group test --group lint
+	$(INSTALL) --editable '.[dask,local,parquet,timestamp]' --group test --group lint
 	$(INSTALL) --no-deps trl
 	touch $@
 

@@ -1,5 +1,6 @@
 """The arguments and options that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -12,6 +13,25 @@ Paths = Annotated[
         help="Traces, LangSmith exports, transcripts or lists of actions: files, folders, globs, "
         "or - for stdin.",
     ),
+]
+KeyFiles = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="The key. Repeat it for several. By default, SEQWM_KEY."),
+]
+Against = Annotated[
+    list[str] | None,
+    Option(metavar="TRACE...", help="Your own traces or stamped exports: files, folders or globs."),
+]
+Alpha = Annotated[float, Option(metavar="P", help="The highest chance of a false detection.")]
+Among = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Labels, one a line: name the one whose key marked the calls."),
+]
+Beacon = Annotated[
+    str | None, Option(metavar="VALUE", help="The public random value mixed into the key.")
+]
+Report = Annotated[
+    Path | None, Option(metavar="FILE", help="Also write a self-contained HTML report.")
 ]
 Project = Annotated[
     str | None,

@@ -115,7 +115,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        status = app(arguments, prog_name="seqwm", standalone_mode=False)
+        status = app(_spread(arguments), prog_name="seqwm", standalone_mode=False)
         sys.stdout.flush()
     except KeyboardInterrupt:
         status = INTERRUPTED
@@ -125,6 +125,26 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             _report(error, verbose="--verbose" in arguments)
         _drop_unwritable_output()
     sys.exit(status)
+
+
+def _spread(arguments: list[str]) -> list[str]:
+    """Let --against take every path that follows it, as a shell's glob gives them.
+
+    Otherwise our second trace would be read as the suspect's material, and be detected.
+
+    Example:
+        >>> _spread(["verify", "x", "--against", "a", "b", "--json", "y"])
+        ['verify', 'x', '--against', 'a', '--against', 'b', '--json', 'y']
+    """
+    spread: list[str] = []
+    listing = False
+    for word in arguments:
+        if word.startswith("-") and word != "-":
+            listing = word.partition("=")[0] == "--against"
+        elif listing and spread[-1] != "--against":
+            spread.append("--against")
+        spread.append(word)
+    return spread
 
 
 def _report(error: BaseException, *, verbose: bool) -> None:

@@ -9,7 +9,7 @@ from seqwm_langchain.cli import wording
 from seqwm_langchain.cli.terminal import format_p, safe, shortened, stdout, verdict_text
 from seqwm_langchain.cli.values import format_scheme
 from seqwm_langchain.cli.wording import count
-from seqwm_langchain.detection.result import Match, Result
+from seqwm_langchain.detection.result import Example, Match, Result
 
 ROWS = 20
 
@@ -18,14 +18,14 @@ def print_result(result: Result) -> None:
     """The verdict, what it means, and the figures behind it."""
     headline = safe(wording.headline(result))
     stdout.print(Text.assemble(verdict_text(result.verdict), ". ", headline), soft_wrap=True)
+    if result.against:
+        stdout.print(wording.tally(result), soft_wrap=True)
     if result.verdict == "not_detected":
         stdout.print(wording.power(result), soft_wrap=True)
     if result.reason:
         stdout.print(safe(result.reason), soft_wrap=True)
     if result.calls_needed:
-        stdout.print(
-            f"It takes about {count(result.calls_needed, 'more call')} like these.", soft_wrap=True
-        )
+        stdout.print(f"It takes about {wording.needed(result)} like these.", soft_wrap=True)
     if result.hint:
         stdout.print(result.hint, soft_wrap=True)
     print_facts(_figures(result))
@@ -33,11 +33,28 @@ def print_result(result: Result) -> None:
         _print_matches("Source", result.matches)
     if result.marked_streams:
         _print_matches("Marked stream", result.marked_streams)
+    if result.against:
+        _print_examples(result.against.examples)
 
 
 def _figures(result: Result) -> Iterator[tuple[str, str]]:
     method = wording.METHODS[result.method]
     yield "p-value", f"{format_p(result.p_value)} ({method}; detected at {result.alpha:g} or less)"
+    if against := result.against:
+        if against.keyed_p_value is not None:
+            alone = format_p(against.p_value), format_p(against.keyed_p_value)
+            yield "Two tests", "{} from the comparison alone, {} from the key alone".format(*alone)
+        yield "Our trace", f"{count(against.turns, 'turn')} at which the drafts differed"
+    if result.evidence in wording.COMPARED:
+        yield "Compared", f"by {wording.EVIDENCE[result.evidence]}"
+        yield "Left out", wording.by_reason(result.unmarked)
+    else:
+        yield from _keyed_figures(result)
+    best = f", the best of {result.keys_tested:,}" if result.keys_tested > 1 else ""
+    yield "Key", f"{result.fingerprint}{best}"
+
+
+def _keyed_figures(result: Result) -> Iterator[tuple[str, str]]:
     calibration = result.calibration
     usual = f", against {calibration.mean:,.1f} for a typical random key" if calibration else ""
     yield "Score", f"{result.score:,.1f}{usual} (z = {result.z:.1f})"
@@ -52,8 +69,20 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
     if result.marked_streams is not None:
         yield "Streams", f"{len(result.marked_streams):,} marked on their own evidence"
     yield "Scheme", "; ".join(map(format_scheme, result.schemes))
-    best = f", the best of {result.keys_tested:,}" if result.keys_tested > 1 else ""
-    yield "Key", f"{result.fingerprint}{best}"
+
+
+def _print_examples(examples: Sequence[Example]) -> None:
+    if examples:
+        rows = (
+            (
+                shortened(each.where, 40),
+                shortened(each.found, 200),
+                shortened(each.drafts[each.served], 200),
+                "served" if each.served in each.nearest else "lost",
+            )
+            for each in examples
+        )
+        print_table(("Where", "Found", "We served", "Nearest"), rows, len(examples))
 
 
 def print_facts(facts: Iterable[tuple[str, str]]) -> None:

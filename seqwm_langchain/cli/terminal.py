@@ -1,7 +1,6 @@
 """The terminal: results go to `stdout`, progress and warnings to `stderr`."""
 
 import json
-import re
 import sys
 import unicodedata
 from collections.abc import Callable, Iterator
@@ -19,13 +18,13 @@ from rich.progress import (
 )
 from rich.text import Text
 
+from seqwm_langchain.core.secrecy import redacted
+
 LABELS = {"detected": "Detected", "not_detected": "Not detected", "inconclusive": "Inconclusive"}
 STYLES = {"detected": "bold green", "not_detected": "bold blue", "inconclusive": "bold yellow"}
 
 # Controls, format characters such as bidi overrides, lone surrogates, and line separators.
 _HIDDEN = {"Cc", "Cf", "Cs", "Zl", "Zp"}
-# A key typed where something else belongs would come back in the error. A hash in a path stays.
-_KEY = re.compile(r"(?<![\w/])(seqwm1-)?[0-9a-fA-F]{64}(?!\.?\w|/)")
 
 
 class _Console(Console):
@@ -79,7 +78,7 @@ def print_json(value: object) -> None:
 
 def notify(kind: str, message: object) -> None:
     """Write an `error` or a `warning` to stderr. A message's later lines are indented."""
-    lines = "\n  ".join(map(safe, _KEY.sub("<a key?>", str(message)).split("\n")))
+    lines = "\n  ".join(map(safe, redacted(str(message)).split("\n")))
     style = "bold red" if kind == "error" else "bold yellow"
     stderr.print(Text.assemble((f"{kind}: ", style), lines), soft_wrap=True)
 

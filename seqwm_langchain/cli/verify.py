@@ -13,20 +13,16 @@ STATUSES = {"detected": 0, "not_detected": 1, "inconclusive": 3}
 
 def verify(
     paths: flags.Paths = None,
-    key_file: Annotated[
-        list[Path] | None,
-        Option(metavar="FILE", help="The key. Repeat it for several. By default, SEQWM_KEY."),
-    ] = None,
-    alpha: Annotated[
-        float, Option(metavar="P", help="The highest chance of a false detection.")
-    ] = 0.01,
-    report: Annotated[
-        Path | None, Option(metavar="FILE", help="Also write a self-contained HTML report.")
-    ] = None,
-    among: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Labels, one a line: name the one whose key marked the log."),
-    ] = None,
+    key_file: flags.KeyFiles = None,
+    against: flags.Against = None,
+    show_matches: Annotated[
+        bool,
+        Option("--show-matches", help="With --against: quote the matches beside our drafts."),
+    ] = False,
+    alpha: flags.Alpha = 0.01,
+    report: flags.Report = None,
+    among: flags.Among = None,
+    beacon: flags.Beacon = None,
     each: Annotated[
         bool, Option("--each", help="Also test each stream, and for a small marked share.")
     ] = False,
@@ -58,6 +54,8 @@ def verify(
     verbose: flags.Verbose = False,
 ) -> int:
     """Test whether a log carries the mark of a key.
+
+    With --against, look for the calls of your own trace in any files, however edited.
 
     Exits with 0 for detected, 1 for not detected, 2 for an error and 3 for inconclusive.
     """
@@ -91,6 +89,9 @@ def verify(
         result = verify_log(
             source,
             keys,
+            against=against and values.source(against, None, None, None),
+            show_matches=show_matches,
+            beacon=beacon,
             scheme=override,
             alpha=alpha,
             calibration_keys=calibration_keys,
@@ -113,13 +114,16 @@ def verify(
     if report:
         best = next(
             key
-            for key in options.candidates(keys, labels).values()
+            for key in options.candidates(keys, labels, beacon).values()
             if key.fingerprint == result.fingerprint
         )
         settings = {
             "--langsmith-project": project,
             "--since": project and source.since.isoformat(),
             "--until": project and source.until.isoformat(),
+            "--against": against,
+            "--show-matches": show_matches,
+            "--beacon": beacon,
             "--alpha": alpha,
             "--calibration-keys": calibration_keys,
             "--scheme": override and values.format_scheme(override),
@@ -134,6 +138,9 @@ def verify(
         }
         check = page.Check(paths or [], settings, keys, best, override)
         with terminal.progress() as on_progress:
-            page.write(report, page.render(result, logs[0], check, on_progress))
+            if against:
+                page.write(report, page.render_comparison(result, logs[0].inputs, check))
+            else:
+                page.write(report, page.render(result, logs[0], check, on_progress))
         terminal.stderr.print(f"Wrote the report to {terminal.safe(report)}", soft_wrap=True)
     return STATUSES[result.verdict]

@@ -7,6 +7,9 @@ from seqwm_langchain.core.scheme import Scheme
 
 Verdict = Literal["detected", "not_detected", "inconclusive"]
 Method = Literal["exact", "bound", "random_keys"]
+Evidence = Literal[
+    "probabilities", "arguments", "names", "mixed", "drafts", "digests", "losses", "answers"
+]
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,50 @@ class Match:
 
     name: str
     p_value: float
+
+
+@dataclass(frozen=True)
+class Example:
+    """A piece of the suspect's material, beside the drafts of the turn that it matches.
+
+    Attributes:
+        turn: The turn's id in our trace.
+        where: The file and the line, row or item.
+        found: The start of the piece's text.
+        drafts: Each distinct draft as text, or its digest if the trace did not keep it.
+        served: The index of the draft that we served.
+        nearest: The indices of those that the piece is nearest to.
+    """
+
+    turn: str
+    where: str
+    found: str
+    drafts: tuple[str, ...]
+    served: int
+    nearest: tuple[int, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    """How a suspect's material, or model, compares with the drafts in our trace.
+
+    Attributes:
+        turns: Our turns at which a draw picked among drafts that differ.
+        matched: Those at which the suspect favours some of the drafts over the others.
+        served: Those of `matched` at which we served a favoured draft.
+        expected: What `served` would be on average, by chance alone.
+        p_value: That of this comparison alone.
+        keyed_p_value: That of the keyed test alone, if the material is a log that can be read.
+        examples: On request, the clearest matches, whichever draft we served.
+    """
+
+    turns: int
+    matched: int
+    served: int
+    expected: float
+    p_value: float
+    keyed_p_value: float | None = None
+    examples: tuple[Example, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,8 +111,9 @@ class Result:
         source: With labels or several keys, the label or fingerprint of the one detected.
         matches: All such keys, the strongest first.
         marked_streams: With `each=True`, the streams that carry the mark on their own.
-        hint: What else to try, when a log that records no scheme is not detected.
+        hint: What else to try after a miss.
         warnings: What was skipped or fell short in reading.
+        against: With our trace at hand, how the suspect compares with our drafts.
     """
 
     verdict: Verdict
@@ -78,7 +126,7 @@ class Result:
     streams: int
     scored: int
     unmarked: dict[str, int]
-    evidence: Literal["probabilities", "arguments", "names", "mixed"]
+    evidence: Evidence
     power: float
     reason: str | None = None
     calls_needed: int | None = None
@@ -91,6 +139,7 @@ class Result:
     marked_streams: tuple[Match, ...] | None = None
     hint: str | None = None
     warnings: tuple[str, ...] = ()
+    against: Comparison | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON values, without the score of every random key."""

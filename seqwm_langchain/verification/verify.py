@@ -1,13 +1,15 @@
 """Reading a log and judging it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Any
 
+from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
+from seqwm_langchain.core.secrecy import hides_keys
 from seqwm_langchain.detection.result import Result
 from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.verdict import judge, judge_each
@@ -17,19 +19,28 @@ from seqwm_langchain.logs.read import scan
 from seqwm_langchain.logs.streams import assembly
 from seqwm_langchain.logs.workers import Workers
 from seqwm_langchain.verification import options
+from seqwm_langchain.verification.against import verify_against
 
 OnProgress = Callable[[str, int, int | None], object]
+_AGAINST = (
+    "This test needs whole calls in their order. If they may have been shuffled, renamed or "
+    "edited, add your own trace with --against TRACE (against=...)."
+)
 
 
+@hides_keys
 def verify(
     source: Any,
     key: Key | Iterable[Key],
     *,
+    against: Any = None,
     scheme: Scheme | None = None,
     alpha: float = 0.01,
     calibration_keys: int = 1000,
     among: Iterable[str] | None = None,
+    beacon: str | None = None,
     each: bool = False,
+    show_matches: bool = False,
     rescore: Any = None,
     tools: Any = None,
     skip_damaged: bool = False,
@@ -41,21 +52,26 @@ def verify(
 
     Args:
         source: A path, folder or glob, messages, a graph's state, LangSmith runs, or anything else
-            that docs/logs.md lists.
+            that docs/logs.md lists. With `against`, any files, texts or objects.
         key: The key, or several, as after a rotation.
+        against: Our own traces or stamped exports. The calls that they served are then looked for
+            anywhere in `source`, with the drafts that lost as controls.
         scheme: Overrides the recorded scheme. A log that records none is tested with `Scheme()`.
         alpha: The highest chance of a false detection, over all keys and streams tested.
         calibration_keys: How many random keys to compare with. 0 skips that.
         among: Labels. Each `key.derive(label)` is tested, and the result names the source.
+        beacon: The public random value that the agent mixed into its key.
         each: Also test each stream, and for a small marked share.
+        show_matches: With `against`, put the clearest matches in `result.against.examples`. They
+            quote the material and our drafts.
         rescore: A chat model that estimates the probabilities which a log with messages lacks.
         tools: For `rescore`, the agent's tools, if the log does not list them.
         skip_damaged: Skip unreadable records with a warning, instead of raising.
         executor: A `concurrent.futures.Executor` or Dask `Client` to read on. It never gets the
             key. By default a large input is read on this machine's cores.
         on_progress: Called with a stage, how much of it is done, and its total if known. The stages
-            are `reading` (bytes, or runs), `rescoring` (turns), `tallying` (shares) and `scoring`
-            (keys).
+            are `reading` (bytes, or runs), `rescoring` (turns), `tallying` (shares), `scoring`
+            (keys), and with `against` also `matching` (turns).
         on_log: Called with what was read, streams and hashes included, which takes memory and time.
 
     Raises:
@@ -65,24 +81,12 @@ def verify(
 
     # 1. Refuse bad settings before any long read.
     options.check(scheme, alpha, calibration_keys)
-    keys = options.candidates(key, among)
-
-    # 2. Read and tally, without the key.
+    keys = options.candidates(key, among, beacon)
+    if show_matches and against is None:
+        raise InputError("--show-matches needs --against (show_matches needs against). Add it.")
     rescoring = rescore is not None
-    with Workers(executor) as workers:
-        on_bytes = partial(progress, "reading")
-        scanned = scan(
-            source,
-            workers,
-            skip_damaged=skip_damaged,
-            prompts=rescoring,
-            hashes=on_log is not None,
-            on_bytes=on_bytes,
-        )
-        scanned.require_calls()
-        log, buckets = scanned.log, list(scanned.buckets.values())
-        if on_log or each or rescoring:
-            log, buckets = scanned.assembled(), []
+
+    def keyed_test(log: Log, alpha: float, buckets: Sequence[list[bytes]] = ()) -> Result:
         if rescoring:
             log.warnings += _rescore(log, rescore, tools, progress)
         tally = Tally.of(log.streams, scheme)
@@ -90,29 +94,54 @@ def verify(
         for done, share in workers.run(jobs):
             tally.merge(share)
             progress("tallying", done, len(buckets))
-
-    # 3. Apply the keys.
-    scored = count(1)
-    result = judge(
-        tally,
-        keys,
-        alpha=alpha,
-        calibration_keys=calibration_keys,
-        on_key=lambda: progress("scoring", next(scored), len(keys)),
-    )
-    if each:
-        result = judge_each(result, log.streams, keys, scheme)
-
-    # 4. A miss says nothing of the calls that were not read.
-    if log.unread and result.verdict == "not_detected":
-        reason = (
-            f"The calls that were read show no mark, but the log also holds {by_reason(log.unread)}"
-            ". Verify an export that shows them, or the agent's own trace."
+        scored = count(1)
+        result = judge(
+            tally,
+            keys,
+            alpha=alpha,
+            calibration_keys=calibration_keys,
+            on_key=lambda: progress("scoring", next(scored), len(keys)),
         )
-        result = replace(result, verdict="inconclusive", reason=reason)
+        return judge_each(result, log.streams, keys, scheme) if each else result
+
+    # 2. Read without the key, and then apply it.
+    with Workers(executor) as workers:
+        if against is not None:
+            result, log = verify_against(
+                source, against, keys, keyed_test, workers, alpha=alpha, prompts=rescoring,
+                skip_damaged=skip_damaged, show_matches=show_matches, progress=progress,
+            )  # fmt: skip
+        else:
+            scanned = scan(
+                source,
+                workers,
+                skip_damaged=skip_damaged,
+                prompts=rescoring,
+                hashes=on_log is not None,
+                on_bytes=partial(progress, "reading"),
+            )
+            scanned.require_calls()
+            log, buckets = scanned.log, list(scanned.buckets.values())
+            if on_log or each or rescoring:
+                log, buckets = scanned.assembled(), []
+            result = _with_advice(keyed_test(log, alpha, buckets), log)
     if on_log:
         on_log(log)
     return replace(result, warnings=(*log.warnings, *result.warnings))
+
+
+def _with_advice(result: Result, log: Log) -> Result:
+    """A miss says nothing of the calls that were not read, or of edited ones."""
+    if result.verdict == "detected":
+        return result
+    result = replace(result, hint=" ".join(filter(None, (result.hint, _AGAINST))))
+    if not log.unread or result.verdict == "inconclusive":
+        return result
+    reason = (
+        f"The calls that were read show no mark, but the log also holds {by_reason(log.unread)}"
+        ". Verify an export that shows them, or the agent's own trace."
+    )
+    return replace(result, verdict="inconclusive", reason=reason)
 
 
 def _tally(bucket: list[bytes], scheme: Scheme | None) -> Tally:

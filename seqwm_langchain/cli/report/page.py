@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
 from seqwm_langchain import __version__
@@ -20,7 +20,7 @@ from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.detection.growth import growth
 from seqwm_langchain.detection.power import ENOUGH
 from seqwm_langchain.detection.result import Result
-from seqwm_langchain.logs.log import Log
+from seqwm_langchain.logs.log import Input, Log
 
 _MOST_PATHS = 50
 
@@ -35,6 +35,7 @@ class Check:
         keys: The keys as given, before any label is derived.
         best: The key whose score the result gives.
         scheme: What overrode the recorded schemes.
+        name: That of the command.
     """
 
     paths: Sequence[str]
@@ -42,14 +43,17 @@ class Check:
     keys: Sequence[Key]
     best: Key
     scheme: Scheme | None
+    name: str = "verify"
 
     @property
     def command(self) -> str:
         """The command that repeats it."""
         paths = self.paths if len(self.paths) <= _MOST_PATHS else ["PATH..."]
-        words = ["seqwm", "verify", *paths, *["--key-file", "KEY_FILE"] * len(self.keys)]
+        words = ["seqwm", self.name, *paths, *["--key-file", "KEY_FILE"] * len(self.keys)]
         for flag, value in self.settings.items():
-            if value is not None and value is not False:
+            if isinstance(value, list):
+                words += [flag, *(value if len(value) <= _MOST_PATHS else ["PATH..."])]
+            elif value is not None and value is not False:
                 words += [flag] if value is True else [flag, str(value)]
         return shlex.join(words)
 
@@ -99,7 +103,40 @@ def render(
         checkpoints[-1] = result.calls, result.p_value
 
     marked = {match.name: match.p_value for match in result.marked_streams or ()}
-    hashes = "".join(sorted(f"{each.sha256}\n" for each in log.inputs if each.sha256))
+    return fill(
+        "page.html",
+        result,
+        log.inputs,
+        check,
+        too_little=result.power < ENOUGH,
+        streams=sorted(log.streams, key=lambda stream: marked.get(stream.id, 1.0)),
+        marked=marked,
+        histogram=result.calibration and charts.histogram(result.calibration, result.score),
+        curve=charts.curve(checkpoints, result.alpha),
+    )
+
+
+def render_comparison(result: Result, inputs: Sequence[Input], check: Check) -> str:
+    """The page for a result that was reached with our own trace."""
+    return fill("against.html", result, inputs, check)
+
+
+def fill(name: str, result: Result, inputs: Sequence[Input], check: Check, **values: object) -> str:
+    """The template `name`, for a verdict."""
+    hashes = "".join(sorted(f"{each.sha256}\n" for each in inputs if each.sha256))
+    return template(name).render(
+        result=result,
+        tone=result.verdict,
+        label=terminal.LABELS[result.verdict],
+        check=check,
+        inputs=inputs,
+        all_inputs_hash=hashlib.sha256(hashes.encode()).hexdigest(),
+        **values,
+    )
+
+
+def template(name: str) -> Template:
+    """A template of this folder, which escapes all that it is given."""
     environment = Environment(
         loader=PackageLoader(__package__, ""),
         autoescape=True,
@@ -116,18 +153,6 @@ def render(
         "short": terminal.shortened,
         "thousands": "{:,}".format,
     }
-    return environment.get_template("page.html").render(
-        result=result,
-        label=terminal.LABELS[result.verdict],
-        wording=wording,
-        too_little=result.power < ENOUGH,
-        check=check,
-        inputs=log.inputs,
-        all_inputs_hash=hashlib.sha256(hashes.encode()).hexdigest(),
-        streams=sorted(log.streams, key=lambda stream: marked.get(stream.id, 1.0)),
-        marked=marked,
-        histogram=result.calibration and charts.histogram(result.calibration, result.score),
-        curve=charts.curve(checkpoints, result.alpha),
-        version=__version__,
-        time=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
-    )
+    time = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC"
+    environment.globals |= {"wording": wording, "version": __version__, "time": time}
+    return environment.get_template(name)
