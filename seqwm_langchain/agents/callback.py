@@ -15,6 +15,7 @@ from seqwm_langchain.calls.tools import offered_names
 from seqwm_langchain.core.actions import Turn
 from seqwm_langchain.core.decision import Choice
 from seqwm_langchain.core.history import History
+from seqwm_langchain.core.reasons import Reason
 from seqwm_langchain.core.secrecy import hides_keys
 from seqwm_langchain.logs.trace.line import FIELD
 
@@ -66,7 +67,9 @@ class WatermarkCallbackHandler(Steering):
             turn = Turn(stamp.actions_of(message), offered or None)
             line, own = stamp.line_and_stamp(history, message, turn, self._mark.scheme)
             message.response_metadata[FIELD] = own
-        self._mark.ledger.count(Choice(message.tool_calls[0]["name"], unmarked="only_recorded"))
+        self._mark.ledger.count(
+            Choice(message.tool_calls[0]["name"], unmarked=Reason.ONLY_RECORDED)
+        )
         self._mark.ledger.write(line)
 
     def on_llm_error(self, error: BaseException, *, run_id: UUID, **kwargs: Any) -> None:

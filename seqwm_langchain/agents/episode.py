@@ -3,15 +3,18 @@
 import random
 import secrets
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-from seqwm_langchain.agents.marker import Marker
+from seqwm_langchain.agents.runs import Run
 from seqwm_langchain.core.actions import Action, Turn, digest
 from seqwm_langchain.core.decision import Choice, Decision, check_name, normalised
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.history import History
 from seqwm_langchain.core.reasons import Reason
-from seqwm_langchain.logs.trace.line import now, to_line, with_drafts
+from seqwm_langchain.logs.trace.line import now, present, shadow_fields, to_line, with_drafts
+
+if TYPE_CHECKING:
+    from seqwm_langchain.agents.watermark import Watermark
 
 _Arguments = TypeVar("_Arguments")
 _ARGUMENT_FIELDS = {"args", "arguments", "input"}
@@ -36,26 +39,34 @@ class Episode:
         turns: What has been recorded.
     """
 
-    def __init__(self, mark: Marker, request: str, rng: random.Random) -> None:
+    def __init__(self, mark: "Watermark", run: Run, request: str, rng: random.Random) -> None:
         self.turns: list[Turn] = []
         self._mark = mark
         self._rng = rng
         self._request = request
         self._history = History(digest(request))
         self._pending: _Pending | None = None
+        self._run = run
+        self._skipped = mark.runs.skipped(run, self._history.request)
 
     def choose(self, probabilities: Mapping[str, float]) -> str:
         """Pick the next tool, given the model's probability of each offered one."""
+        as_it_is = self._skipped or self._mark.shadow
         masses = normalised(probabilities, self._mark.temperature)
         draft = self._rng.choices(list(masses), list(masses.values()))[0]
         began, decision = now(), self._decision(tuple(masses))
-        choice = decision.choose(masses, draft)
+        choice = (
+            Choice(draft, None, self._skipped) if self._skipped else decision.choose(masses, draft)
+        )
         if self._pending and self._pending.choice.drawn:
             # The first draw stays on record, or only those that the loop liked would be.
             self._pending = self._pending._replace(again=True)
         else:
             self._pending = _Pending(decision, choice, began, choice.name != draft)
-        return choice.name
+        if as_it_is and self._mark.temperature:  # Only marking may heat the choice.
+            masses = normalised(probabilities)
+            return self._rng.choices(list(masses), list(masses.values()))[0]
+        return draft if as_it_is else choice.name
 
     def choose_arguments(self, name: str, samples: Sequence[_Arguments]) -> _Arguments:
         """Pick one of several sets of arguments that the model wrote for a call to `name`.
@@ -76,7 +87,10 @@ class Episode:
             pending = _Pending(decision, Choice(name, unmarked=decision.standing(name)), now())
             self._pending = pending
         decision, choice = pending.decision, pending.choice
-        if not decision.scheme.draw_window or name in decision.exclude:
+        if self._skipped or not decision.scheme.draw_window or name in decision.exclude:
+            return samples[0]
+        if self._mark.shadow:
+            self._pending = pending._replace(choice=decision.draw_call(choice, samples)[1])
             return samples[0]
         if pending.again or choice.winner or choice.name != name:  # The turn has had its draw.
             return self._rng.choice(samples)
@@ -91,21 +105,30 @@ class Episode:
         choice = Choice(name, unmarked=Reason.NOT_CHOSEN)
         if pending and (pending.choice.drawn or pending.choice.name == name):
             choice = pending.choice
+        if self._skipped:
+            choice = Choice(name, unmarked=self._skipped)
+        run, more = self._run, present(node=self._run.node, thread=self._run.thread)
+        if mark.shadow:
+            choice, more = Choice(name, unmarked=Reason.SHADOW), more | shadow_fields(choice)
         turn = choice.turn((call,), pending.decision.offered if pending else None, mark.scheme)
-        turn.time, turn.fingerprint = pending.began if pending else now(), mark.fingerprint
+        turn.time, turn.label = pending.began if pending else now(), run.label
+        turn.shadow, turn.fingerprint = (True, None) if mark.shadow else (False, run.fingerprint)
         before, turn_id = self._history, secrets.token_hex(8)
         self._history, self._pending = before.after(turn_id, turn.calls, mark.scheme), None
         self.turns.append(turn)
-        mark.ledger.count(choice, swapped=bool(pending and pending.swapped))
+        counted = (
+            Choice(name, unmarked=Reason.NOT_CHOSEN) if turn.winner or turn.winner_tool else choice
+        )
+        mark.ledger.count(counted, swapped=bool(pending and pending.swapped), node=run.node)
         if mark.ledger.writer:
-            line = to_line(before, turn_id, turn)
+            line = to_line(before, turn_id, turn) | more
             mark.ledger.write(with_drafts(line, choice.drafts, self._request))
 
     def _decision(self, offered: tuple[str, ...]) -> Decision:
         mark, history = self._mark, self._history
         # A loop that asks again has refused this answer, and must not be held to it.
         self._history = history.spent(mark.scheme)
-        return mark.decision(history, offered, rng=self._rng)
+        return mark.decision(self._run, history, offered, rng=self._rng)
 
 
 def _check_sample(name: str, sample: object) -> None:

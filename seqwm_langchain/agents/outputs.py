@@ -1,18 +1,13 @@
 """Telling an action from structured output, which is an answer in the form of a tool call."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 from langchain_core.messages import ToolMessage
 from langchain_core.tools import BaseTool, StructuredTool
-from pydantic import BaseModel
 
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.tools import offered_names
-
-# Those that make a model for each function that becomes a tool, and the SDKs with their thousands.
-_LIBRARIES = ("langchain_core", "pydantic", "abc", "openai", "anthropic", "google", "mcp")
 
 
 class Toolkit(NamedTuple):
@@ -42,8 +37,9 @@ class Toolkit(NamedTuple):
         if not call.must_call or len(call.allowed) != 1:
             return self.formats
         [name] = call.allowed
-        is_schema = name in self.schemas if name in self.names else _is_class(name)
-        return self.formats | {name} if is_schema and not _has_run(name, call) else self.formats
+        # A schema that was bound before the model had a mark looks like any tool, and is one here.
+        is_answer = name in self.schemas and not _has_run(name, call)
+        return self.formats | {name} if is_answer else self.formats
 
 
 def _is_format(tool: Any) -> bool:
@@ -54,21 +50,6 @@ def _is_schema(tool: Any) -> bool:
     if isinstance(tool, Mapping):
         return "title" in tool
     return isinstance(tool, type) and not issubclass(tool, BaseTool)
-
-
-@lru_cache(maxsize=1024)
-def _is_class(name: str) -> bool:
-    """Whether the program defines a pydantic model or a typed dict of this name.
-
-    That is all that is left of a schema that was bound before the model had a mark.
-    """
-    classes: list[type] = [BaseModel, *dict.__subclasses__()]
-    while classes:
-        kind = classes.pop()
-        if kind.__name__ == name and kind.__module__.partition(".")[0] not in _LIBRARIES:
-            return True
-        classes += type.__subclasses__(kind)
-    return False
 
 
 def _has_run(name: str, call: ModelCall) -> bool:

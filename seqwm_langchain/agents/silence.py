@@ -1,23 +1,33 @@
 """Noticing an agent that goes on running while nothing that it does carries the mark."""
 
+import math
+import time
 from collections import Counter
 
 _PATIENCE = 20
 # Sure turns are common, and so are calls with no tools beside an agent that is marked.
 _LONG_PATIENCE = 200
+_OFTEN_FINE = ("no_doubt", "budget", "repeated_context", "no_label")
+_AS_ASKED = ("disabled", "only_recorded", "not_in_share", "shadow")
 
 _ADVICE = {
     "structured_output": (
-        "they ask for structured output, which is an answer and not an action. To mark a "
-        "router, offer its routes as tools with bind_tools, or use mark.episode()."
+        'they ask for structured output. To mark it, set Watermark(also=["structured"]), or for a '
+        "router offer its routes as tools with bind_tools."
     ),
     "no_tool_list": (
-        "they offer the model no tools. If the agent writes its actions as text, give it tools "
-        "with bind_tools or create_agent, or use mark.episode()."
+        "they offer the model no tools. If the agent writes its actions as text, set "
+        'Watermark(also=["text"]), or give it tools with bind_tools or create_agent.'
     ),
+    "budget": "`budget` is too small to pay for an extra draft. Raise it.",
+    "repeated_context": (
+        "they repeat earlier requests or calls, and the key settles each context once. Their fresh "
+        "draws count only with `seqwm verify --against`. Try the mark on varied requests."
+    ),
+    "no_label": "`label` gave None for their runs. Check that it finds the tenant in the config.",
     "no_call": (
         "the model answered in text and called no tool. If its calls appear in that text, turn "
-        "on tool calling at the server."
+        'on tool calling at the server. To mark the text, set Watermark(also=["text"]).'
     ),
     "no_doubt": (
         "the model was sure of every call, so the key had nothing to pick. Raise its "
@@ -53,6 +63,7 @@ class Silence:
     def __init__(self) -> None:
         self._causes: Counter[str] = Counter()
         self._ever_marked = False
+        self._last_counted = -math.inf
         self._runs_without_a_model: int | None = 0
 
     def run_ended(self) -> tuple[str, str] | None:
@@ -67,11 +78,16 @@ class Silence:
         self._causes.clear()
         self._ever_marked, self._runs_without_a_model = True, None
 
-    def extend(self, cause: str) -> tuple[str, str] | None:
-        """Note a call that left none. Once there are too many, returns their cause and advice."""
+    def extend(self, cause: str, began: float | None = None) -> tuple[str, str] | None:
+        """Note a call that left none. Once there are too many, returns their cause and advice.
+
+        Calls that were under way together count as one: in a burst of conversations, all may be
+        at an unmarked node at the same moment.
+        """
         self._runs_without_a_model = None
-        if cause in ("disabled", "only_recorded"):
+        if cause in _AS_ASKED or (began is not None and began < self._last_counted):
             return None
+        self._last_counted = time.monotonic()
         if cause == "no_doubt" and self._ever_marked:
             self._causes.clear()  # The mark is at work, and only waits for the next doubt.
             return None
@@ -79,7 +95,7 @@ class Silence:
         # A text answer ends every conversation, so it is the cause only where there is no other.
         causes = [name for name, _ in self._causes.most_common() if name != "no_call"]
         cause, count = next(iter(causes), "no_call"), self._causes.total()
-        if count < (_LONG_PATIENCE if self._ever_marked or cause == "no_doubt" else _PATIENCE):
+        if count < (_LONG_PATIENCE if self._ever_marked or cause in _OFTEN_FINE else _PATIENCE):
             return None
         self._causes.clear()
         advice = _ADVICE.get(cause) or _OTHERWISE.format(cause)

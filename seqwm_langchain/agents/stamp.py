@@ -25,6 +25,7 @@ from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.logs.trace.line import FIELD, VERSION, to_line
 
 _UNIQUE_ID_LENGTH = 16
+_STAMP_ONLY = ("state", "spent", "answer")
 
 
 def actions_of(message: AIMessage) -> tuple[Action, ...]:
@@ -91,6 +92,8 @@ def spending(usage: UsageMetadata | None) -> dict[str, Any]:
 
 def attach(reply: Reply, stamp: dict[str, Any]) -> None:
     """Put `stamp` on an answer, and on the last of its chunks."""
+    if reply.unsent is not None:
+        stamp = _mergeable(stamp)
     # Copies, because a model may hand out the same message object again.
     metadata = reply.message.response_metadata
     stamped = reply.message.model_copy(update={"response_metadata": metadata | {FIELD: stamp}})
@@ -112,8 +115,15 @@ def own_line(message: AIMessage, history: History) -> dict[str, Any] | None:
     """The line of an answer to `history` that another way in has stamped already."""
     stamp = message.response_metadata.get(FIELD)
     if isinstance(stamp, dict) and stamp.get("turn") and stamp.get("parent") == history.parent:
-        return {name: value for name, value in stamp.items() if name not in ("state", "spent")}
+        return {name: value for name, value in stamp.items() if name not in _STAMP_ONLY}
     return None
+
+
+def _mergeable(value: Any) -> Any:
+    """`value` with its floats as text. LangChain raises on adding chunks whose floats differ."""
+    if isinstance(value, dict):
+        return {name: _mergeable(each) for name, each in value.items()}
+    return repr(value) if isinstance(value, float) else value
 
 
 def _read_state(message: AIMessage) -> History | None:

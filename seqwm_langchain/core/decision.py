@@ -285,7 +285,8 @@ class Decision:
 
     def _uniforms(self, context: bytes | None, entrants: list[str]) -> Iterable[float]:
         if context is None:
-            return [(self.rng.getrandbits(52) + 0.5) / 2**52 for _ in entrants]
+            serial = next(self.memory.serials) if self.memory else 0
+            context = keyed.fresh_context(self.rng.getrandbits(128), serial)
         return keyed.uniforms(self.key, [keyed.site(context, each) for each in entrants])
 
 

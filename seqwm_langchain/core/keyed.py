@@ -67,6 +67,11 @@ def answer_context(prompt: str, kind: str, name: str) -> bytes:
     return _hash(["seqwm/1/answer", prompt, kind, name])
 
 
+def fresh_context(noise: int, serial: int) -> bytes:
+    """A context for one fresh draw. It is keyed too, as anyone can repeat a seeded `noise`."""
+    return _hash(["seqwm/1/fresh", str(noise), str(serial)])
+
+
 def site(context: bytes, entrant: str) -> bytes:
     """The bytes that name one keyed value: a context, and a tool's name or a call's digest."""
     return context + entrant.encode("utf-8", "surrogatepass")

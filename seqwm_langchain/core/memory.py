@@ -5,7 +5,9 @@ never fills up, and a context that keeps coming back is never forgotten. Taking 
 used one, which happens about once in 500 million, costs only that step's keyed evidence.
 """
 
+import contextlib
 import hashlib
+import itertools
 import mmap
 import os
 import sys
@@ -30,12 +32,23 @@ class Memory:
 
     Attributes:
         error: Why the file could not be used, the last time that happened.
+        ready: Whether `prepare` has nothing left to do.
+        serials: Numbers that tell its fresh draws apart.
     """
 
     def __init__(self, path: Path | None = None) -> None:
         self.path = None if sys.platform == "win32" else path
         self.error: OSError | None = None
         self._table = mmap.mmap(-1, _BUCKETS * _BUCKET)
+        self.ready = self.path is None
+        self.serials = itertools.count()
+
+    def prepare(self) -> None:
+        """Make the file's folder. A claim would, but that may be slow, and on an event loop."""
+        with contextlib.suppress(OSError):
+            if self.path:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.ready = True
 
     def claim(self, fingerprint: str, context: bytes) -> bool:
         """Use up a key's context. Returns whether this is its first use."""

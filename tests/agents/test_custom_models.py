@@ -1,6 +1,7 @@
 """Models that people write themselves, and models that are put together at run time."""
 
 import random
+import uuid
 
 import pytest
 from langchain.agents import create_agent
@@ -60,14 +61,21 @@ class HomeMade(BaseChatModel):
     """Keeps its tools in a field, cannot stream, and reports to its run manager."""
 
     names: list = []  # noqa: RUF012
-    _llm_type = "home-made"
+
+    @property
+    def _llm_type(self):
+        return "home-made"
 
     def bind_tools(self, tools, **kwargs):
         return self.model_copy(update={"names": [tool.name for tool in tools]})
 
     def _generate(self, messages, stop=None, run_manager=None, **kwargs):
         run_manager.on_text("Thinking.")
-        call = {"name": random.choice(self.names), "args": {"query": "x"}, "id": str(len(messages))}
+        call = {
+            "name": random.choice(self.names),
+            "args": {"query": uuid.uuid4().hex},
+            "id": str(len(messages)),
+        }
         message = AIMessage("", tool_calls=[call] if len(messages) < 8 else [])
         return ChatResult(generations=[ChatGeneration(message=message)])
 

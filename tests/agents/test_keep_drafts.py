@@ -61,7 +61,6 @@ def test_whole_drafts_of_every_tool_are_kept_and_no_repr_shows_them(key):
     assert "private" not in repr((choice, decision, drafts))
 
 
-@pytest.mark.xfail(reason="the backbones hand over digests alone", strict=False)
 @pytest.mark.parametrize("backbone", [None, SampledBackbone()], ids=["direct", "sampled"])
 @pytest.mark.parametrize("streams", [False, True])
 def test_no_loser_reaches_a_checkpoint_upload_log_or_caller(

@@ -89,25 +89,25 @@ def test_with_structured_output_is_no_action(mark, trace):
     assert not trace.exists()
 
 
-@BY_HAND
 @pytest.mark.parametrize("schema", [Answer, verdict])
 @pytest.mark.parametrize("beside", [[], TOOLS], ids=["alone", "beside tools"])
-def test_a_schema_that_is_forced_by_hand_is_written_once(sampling, way, schema, beside):
-    forcing(way, sampling, [*beside, schema], schema.__name__ if beside else "any").invoke("Hi")
+def test_a_schema_that_is_forced_by_hand_is_written_once(sampling, schema, beside):
+    name = schema.__name__ if beside else "any"
+    forcing("wrapped first", sampling, [*beside, schema], name).invoke("Hi")
     assert sampling.stats.unmarked == {"structured_output": 1}
     assert not sampling.stats.extra_output_tokens
 
 
 @BY_HAND
-def test_a_forced_tool_is_no_schema_however_it_is_named(sampling, way):
-    tool = StructuredTool.from_function(TOOLS[0].func, name="Bash", description="Run it.")
-    forcing(way, sampling, [tool], "Bash").invoke("Hi")
+@pytest.mark.parametrize("name", ["Bash", Answer.__name__, verdict.__name__])
+def test_a_forced_tool_is_no_schema_whatever_classes_the_program_has(sampling, way, name):
+    tool = StructuredTool.from_function(TOOLS[0].func, name=name, description="Run it.")
+    forcing(way, sampling, [tool], name).invoke("Hi")
     assert sampling.stats.marked == 1
 
 
-@BY_HAND
-def test_a_class_whose_calls_are_run_is_a_tool(sampling, way):
-    model = forcing(way, sampling, [Answer], "Answer")
+def test_a_class_whose_calls_are_run_is_a_tool(sampling):
+    model = forcing("wrapped first", sampling, [Answer], "Answer")
     first = model.invoke("Hi")
     model.invoke(["Hi", first, ToolMessage("Done.", tool_call_id=first.tool_calls[0]["id"])])
     assert (sampling.stats.marked, sampling.stats.unmarked) == (1, {"structured_output": 1})

@@ -138,7 +138,7 @@ async def test_marking_can_be_turned_off_for_one_run(mark, way, how):
 def test_bound_models_and_fallbacks_can_be_wrapped(mark):
     model = fake().bind_tools(TOOLS).with_fallbacks([fake().bind_tools(TOOLS)])
     assert mark.wrap(model).invoke("Hi").tool_calls
-    assert mark.wrap(fake().bind_tools(TOOLS).with_retry()).invoke("Hi").tool_calls
+    assert mark.wrap(fake().bind_tools(TOOLS).with_retry()).invoke("Hello").tool_calls
     assert mark.stats.marked == 2
 
 

@@ -26,8 +26,10 @@ from langchain_core.runnables.config import var_child_runnable_config
 from seqwm_langchain.agents.outputs import Toolkit
 from seqwm_langchain.agents.standing_in.model import (
     ENTRIES,
+    INVOKES,
     MARKED_BY,
     StandIn,
+    for_invoke,
     for_run,
     overriding,
     stand_in,
@@ -35,8 +37,11 @@ from seqwm_langchain.agents.standing_in.model import (
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.calls.tools import must_call, offered_names
 from seqwm_langchain.core.errors import MarkingError
+from seqwm_langchain.core.locks import Lock
+from seqwm_langchain.core.reasons import Reason
 
-_lock = threading.Lock()
+_METHODS = ENTRIES | INVOKES
+_lock = Lock()
 _installed = threading.Event()
 _request: ContextVar[tuple[Sequence[Any], bool]] = ContextVar("seqwm", default=((), False))
 """The tools of the model request under way, and whether it has a response format."""
@@ -64,11 +69,11 @@ class Steering(BaseCallbackHandler):
         if self.step and not marked_by:
             self.step.mark.ledger.fault(_not_intercepted("a model call went around it"))
         elif self.step and marked_by != self.step.mark.id:
-            self.step.mark.ledger.idle("two_marks")
+            self.step.mark.ledger.idle(Reason.TWO_MARKS)
 
     def on_llm_start(self, serialized: dict[str, Any], prompts: list[str], **kwargs: Any) -> None:
         if self.step:
-            self.step.mark.ledger.idle("no_tool_list")
+            self.step.mark.ledger.idle(Reason.NO_TOOL_LIST)
 
     def on_chain_end(self, outputs: Any, **kwargs: Any) -> None:
         if self.step and kwargs.get("parent_run_id") is None:
@@ -78,9 +83,9 @@ class Steering(BaseCallbackHandler):
 def _install() -> None:
     """Put the replacements in place, once, or raise if LangChain is not as they expect."""
     with _lock:
-        methods = {name: getattr(BaseChatModel, name) for name in ENTRIES if _defines(name)}
+        methods = {name: getattr(BaseChatModel, name) for name in _METHODS if _defines(name)}
         for name, method in methods.items():
-            expected = ENTRIES[name]
+            expected = _METHODS[name]
             if tuple(inspect.signature(method).parameters)[1:][: len(expected)] != expected:
                 raise _not_intercepted(f"BaseChatModel.{name} has changed")
         if _installed.is_set():
@@ -101,7 +106,7 @@ def _replace(owner: type, name: str, body: Callable[..., Any]) -> None:
 
 
 def _intercepting(original: Callable[..., Any], name: str) -> Callable[..., Any]:
-    expected = ENTRIES[name]
+    expected = _METHODS[name]
 
     def body(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         given = args[len(expected) - 1] if len(args) >= len(expected) else kwargs.get(expected[-1])
@@ -110,12 +115,25 @@ def _intercepting(original: Callable[..., Any], name: str) -> Callable[..., Any]
         # A call that brings callbacks of its own is still a part of the run around it.
         around = (var_child_runnable_config.get() or {}).get("callbacks")
         step = _step_among(given) or _step_among(around) or _step_among(model.callbacks)
-        if step and not isinstance(model, StandIn):
+        if (
+            step
+            and not isinstance(model, StandIn)
+            and (name in ENTRIES or _configures(args, kwargs))
+        ):
             marked = stand_in(model, replace(step, toolkit=_toolkit(step, kwargs)))
-            model, (args, kwargs) = for_run(marked, name, (args, kwargs))
+            if name in INVOKES:
+                model = for_invoke(marked, (args, kwargs))
+            else:
+                model, (args, kwargs) = for_run(marked, name, (args, kwargs))
         return original(model, *args, **kwargs)
 
     return body
+
+
+def _configures(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    """Whether an `invoke` is given a part of its config that would not reach `generate`."""
+    config = args[1] if len(args) > 1 else kwargs.get("config")
+    return bool(config and config.get("configurable"))
 
 
 def _noting(original: Callable[..., None]) -> Callable[..., None]:
@@ -146,5 +164,5 @@ def _not_intercepted(cause: str) -> MarkingError:
     return MarkingError(
         f"Cannot steer from a callback under langchain-core {langchain_version}: {cause}. "
         "Use WatermarkMiddleware or wrap the model, which patch nothing.",
-        "not_intercepted",
+        Reason.NOT_INTERCEPTED,
     )

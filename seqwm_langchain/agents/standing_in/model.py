@@ -21,15 +21,15 @@ from langchain_core.runnables.base import RunnableBindingBase
 from langchain_core.runnables.config import var_child_runnable_config
 
 from seqwm_langchain.agents.ledger import logger
-from seqwm_langchain.agents.marker import LIVING, Marker
 from seqwm_langchain.agents.outputs import Toolkit
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.calls import internals, plan
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.logs.trace.line import FIELD
 
-SWITCH = "seqwm"
-"""Run metadata: `False` turns marking off."""
+if TYPE_CHECKING:
+    from seqwm_langchain.agents.watermark import Watermark
+
 MARKED_BY = "seqwm_watermark"
 """Run metadata: which `Watermark` a model call goes through."""
 ENTRIES = {
@@ -37,10 +37,13 @@ ENTRIES = {
     **dict.fromkeys(["stream", "astream", "stream_events", "astream_events"], ("input", "config")),
 }
 """The public methods that start a model run, and the parameters that each starts with."""
+INVOKES = dict.fromkeys(["invoke", "ainvoke"], ("input", "config"))
+"""Those that lead to `generate`, and keep a part of the run's config from it."""
 
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 _Model = TypeVar("_Model", bound=BaseChatModel)
 _CLASSES: WeakValueDictionary[tuple[type, str], type[Any]] = WeakValueDictionary()
+_MARKS: WeakValueDictionary[str, "Watermark"] = WeakValueDictionary()
 
 if TYPE_CHECKING:
     _Base = BaseChatModel
@@ -57,7 +60,7 @@ class StandIn(_Base):
 
     __slots__ = ()
     seqwm_kind: ClassVar[type[BaseChatModel]]
-    seqwm_mark: ClassVar[Marker]
+    seqwm_mark: ClassVar["Watermark"]
     if TYPE_CHECKING:
         seqwm_step: Step
         seqwm_model: BaseChatModel
@@ -101,10 +104,7 @@ class StandIn(_Base):
     def _get_llm_string(self, stop: list[str] | None = None, **kwargs: Any) -> str:
         # A cached answer is good only for the mark that made it.
         model, step = taken_apart(self)
-        own, mark = internals.cache_key(model, stop, kwargs), step.mark
-        if step.structured:
-            return own
-        return f"{own}---{mark!r} {sorted(mark.exclude)} {mark.temperature} {step.enabled}"
+        return f"{internals.cache_key(model, stop, kwargs)}---{step.cache_key()}"
 
     def __copy__(self) -> Any:
         model, step = taken_apart(self)
@@ -165,12 +165,27 @@ def for_run(marked: StandIn, entry: str, arguments: Arguments) -> tuple[Any, Arg
     config: dict[str, Any] = dict(ensure_config(given) if takes_config else kwargs)
     metadata = config["metadata"] = {**(config.get("metadata") or {})}
     metadata[MARKED_BY] = marked.seqwm_mark.id
-    around = (var_child_runnable_config.get() or {}).get("metadata") or {}
-    changes = {"enabled": False} if metadata.get(SWITCH, around.get(SWITCH)) is False else {}
+    step = taken_apart(marked)[1]
+    around, own = var_child_runnable_config.get() or {}, given or step.config or {}
+    # A call that brings a config of its own is still a part of the run around it.
+    whole: dict[str, Any] = {**around, **own}
+    whole["metadata"] = {**(around.get("metadata") or {}), **metadata}
+    whole["configurable"] = {
+        **(around.get("configurable") or {}),
+        **(own.get("configurable") or {}),
+    }
+    changes: dict[str, Any] = {"started": step.mark.runs.of(whole)}
     changes |= {"structured": True} if is_structured_output(kwargs) else {}
     if takes_config:
         args, config = args[:1], {**kwargs, "config": config}
     return _but(marked, **changes), (args, config)
+
+
+def for_invoke(marked: StandIn, arguments: Arguments) -> Any:
+    """The stand-in for one `invoke`, which knows the config that it was given."""
+    args, kwargs = arguments
+    given = args[1] if len(args) > 1 else kwargs.get("config")
+    return _but(marked, config=given) if given else marked
 
 
 def is_structured_output(parameters: Mapping[str, Any]) -> bool:
@@ -190,7 +205,7 @@ def overriding(original: Callable[..., Any], body: Callable[..., Any]) -> Any:
     return wraps(original)(coroutine if inspect.iscoroutinefunction(original) else method)
 
 
-def _class(kind: type[BaseChatModel], mark: Marker) -> type[Any]:
+def _class(kind: type[BaseChatModel], mark: "Watermark") -> type[Any]:
     def method(name: str) -> Any:
         def body(self: StandIn, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             if name in ENTRIES:
@@ -211,11 +226,14 @@ def _class(kind: type[BaseChatModel], mark: Marker) -> type[Any]:
         return stand_in_within(bound, taken_apart(self)[1], lambda rest: rest)
 
     def invoke(self: StandIn, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        self = for_invoke(self, (args, kwargs))
         return _checked(self, kind.invoke(self, *args, **kwargs), kwargs)
 
     async def ainvoke(self: StandIn, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        self = for_invoke(self, (args, kwargs))
         return _checked(self, await kind.ainvoke(self, *args, **kwargs), kwargs)
 
+    _MARKS[mark.id] = mark
     names = [*ENTRIES, "with_structured_output", *internals.EVENT_READERS]
     return internals.subclass(
         kind,
@@ -261,7 +279,7 @@ def _plan(
 
 
 def _unpickled(model: BaseChatModel, mark_id: str) -> BaseChatModel:
-    if mark := LIVING.get(mark_id):
+    if mark := _MARKS.get(mark_id):
         return stand_in(model, Step(mark))
     logger.warning(
         "seqwm: A pickle of a marked model holds no key, so this copy is unmarked. "

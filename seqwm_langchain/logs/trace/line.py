@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 from seqwm_langchain.core.actions import Draws, Entrants, Turn
-from seqwm_langchain.core.choice import Drafts
+from seqwm_langchain.core.choice import Choice, Drafts
 from seqwm_langchain.core.history import History
 from seqwm_langchain.core.scheme import Scheme
 
@@ -62,6 +62,13 @@ def with_drafts(line: dict[str, Any], drafts: Drafts, request: str | None) -> di
         return line
     listed = [[each.name, each.arguments, count] for each, count in drafts]
     return line | present(drafts=listed, request_text=request)
+
+
+def shadow_fields(choice: Choice) -> dict[str, Any]:
+    """What a shadow line says of the draws that marking would have made, or of why not."""
+    fresh = written_draws(choice.fresh)
+    draws = fresh | {kind: each for kind, each in written_draws(choice.draws).items() if each}
+    return present(shadow_draws=draws, shadow_skip=choice.unmarked and str(choice.unmarked))
 
 
 def present(**fields: Any) -> dict[str, Any]:

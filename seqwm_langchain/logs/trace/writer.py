@@ -43,6 +43,15 @@ class TraceWriter:
         first = next((n for n, part in enumerate(parts) if DATE in part), len(parts) - 1)
         return Path(*parts[:first], f".{'-'.join(parts[first:]).replace(DATE, 'daily')}.used")
 
+    @property
+    def is_readable_by_others(self) -> bool:
+        """Whether today's file exists already, and lets other users read it."""
+        try:
+            mode = os.stat(str(self.path).replace(DATE, now()[:10])).st_mode
+        except OSError:
+            return False
+        return sys.platform != "win32" and stat.S_ISREG(mode) and bool(mode & stat.S_IROTH)
+
     def write(self, line: dict[str, Any]) -> None:
         """Append one line, or raise `OSError`."""
         data = json.dumps(line, separators=(",", ":")).encode() + b"\n"
