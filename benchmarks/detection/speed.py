@@ -5,11 +5,11 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from benchmarks.detection import literal as reference
 from benchmarks.detection import views
 from benchmarks.detection.common import fresh_key, header, row
 from benchmarks.workloads import Workload
 from seqwm_langchain import Result, Scheme, Watermark, verify
-from seqwm_langchain.detection import reference
 
 
 def speed(data: Path, literal_keys: int = 10) -> None:

@@ -1,20 +1,27 @@
 """Whether a log holds enough to tell, estimated without the key."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Self
 
 from seqwm_langchain.detection.scores.null import SMALLEST_P, Null
 from seqwm_langchain.detection.scores.weights import UNITS_PER_NAT, UNKNOWN, draw_table
-from seqwm_langchain.detection.statistic import PRICES
+from seqwm_langchain.detection.statistic import PRICES, Statistic
 from seqwm_langchain.detection.tally import Tally
-from seqwm_langchain.detection.total import Total
+from seqwm_langchain.detection.total import Score, Total
 
 ENOUGH = 0.8
 """Under this chance of detecting a marked log, a miss is inconclusive."""
 
 _MOSTLY = 0.9
+_LEANS = 1.3  # One random key in ten has a z this high.
+_ADVICE = {
+    "shadow": "A shadow trace is never evidence. Give it to `seqwm assess`.",
+    "repeated_context": "Only a context's first use is keyed. Add varied requests.",
+    "budget": "Add calls, or raise the budget.",
+}
 _NORMAL = NormalDist()
 
 
@@ -80,11 +87,26 @@ def outlook(
     Args:
         deviation: That of the first total under random keys, if its `null` does not give it.
     """
-    known, untold = totals
-    if untold.varies and (_keeps_to_one_tool(tally) or not known.varies):
-        return Outlook.of(untold.null, 0, untold.null.deviation), PRICES[1] if known.varies else 1
+    known, calls = totals
+    if calls.varies and (_keeps_to_one_tool(tally) or not known.varies):
+        return Outlook.of(calls.null, 0, calls.null.deviation), PRICES[1] if known.varies else 1
     found = Outlook.of(known.weighted, tally.subset_gap, deviation or known.null.deviation)
-    return found, PRICES[0] if untold.varies else 1
+    return found, PRICES[0] if calls.varies else 1
+
+
+def leaning(statistic: Statistic, scores: Sequence[Score]) -> tuple[Outlook, float] | None:
+    """The outlook and price of a bare log whose `scores` already lean towards the key.
+
+    `outlook` has to assume the weaker draw, and a typical agent. A lean shows which draw marked the
+    log and about how strongly. It is partly luck, so the gap is put halfway to the typical one.
+    """
+    score = max(scores, key=lambda score: score.rough_z)
+    if statistic.tally.with_probability or score.total.entangled or score.rough_z < _LEANS:
+        return None
+    null = score.total.null
+    typical = Outlook.of(score.total.weighted, statistic.tally.subset_gap, null.deviation)
+    gap = max(typical.gap, (typical.gap + score.units - null.mean) / 2)
+    return replace(typical, gap=gap), PRICES[scores.index(score)] if len(scores) > 1 else 1
 
 
 def shortfall(tally: Tally) -> str:
@@ -92,17 +114,25 @@ def shortfall(tally: Tally) -> str:
     scored = tally.schemes.total()
     if tally.unmarked.total() > scored:
         reason, count = min(tally.unmarked.items(), key=lambda item: (-item[1], item[0]))
+        advice = _ADVICE.get(reason, "Run `seqwm doctor` on the agent.")
         return (
             f"{tally.unmarked.total()} of {tally.unmarked.total() + scored} turns were left "
-            f"unmarked, {count} of them for the reason {reason!r}. Run `seqwm doctor` on the agent."
+            f"unmarked, {count} of them for the reason {reason!r}. {advice}"
         )
     if not tally.with_arguments and any(s.draw_window and not s.name_window for s in tally.schemes):
         return "The log has tool names alone, which carry little of the mark. Add the arguments."
+    if 2 * tally.cut > scored and any(s.draw_window for s in tally.schemes):
+        return (
+            f"{tally.cut:,} of {scored:,} turns lack the request or the calls just before them, "
+            "which the mark is keyed on. Verify whole conversations, or give your own trace with "
+            "--against."
+        )
     if scored >= 20 and tally.values - len(tally.tilts) < scored / 10:
         return "Nearly every call is a repeat or one the model was sure of. Add varied requests."
-    if _keeps_to_one_tool(tally) and tally.untold:
+    if _keeps_to_one_tool(tally) and tally.bare_calls:
         return "Too few calls whose arguments the model could have doubted. Add calls."
-    if (tally.draws or tally.followers) and tally.with_arguments and not tally.with_probability:
+    lone = tally.draws or tally.followers or tally.bare_tools
+    if lone and tally.with_arguments and not tally.with_probability:
         return "Too few calls for a log without probabilities. Add calls, or use --rescore."
     return "Too few calls on which the model had a choice. Add calls."
 

@@ -7,7 +7,7 @@ They share no keyed value, so their p-values are independent, and `combined` joi
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from statistics import NormalDist
 
@@ -15,11 +15,12 @@ import numpy as np
 
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.keyed import CONTEXT_SIZE
+from seqwm_langchain.detection import views
 from seqwm_langchain.detection.result import Method
 from seqwm_langchain.detection.scores.null import SMALLEST_P
-from seqwm_langchain.detection.scores.weights import ARGUMENTS, HABIT, Floats, Ints
+from seqwm_langchain.detection.scores.weights import ARGUMENTS, HABIT, UNKNOWN, Floats, Ints
 from seqwm_langchain.detection.tally import Tally
-from seqwm_langchain.detection.total import Score, Total
+from seqwm_langchain.detection.total import Layers, Score, Total
 
 # What the call draws, and both totals together, get of the level at which the first is tested.
 _SHARE = 0.5
@@ -30,12 +31,55 @@ _FEWEST_FOR_RANKS = 1000
 _NORMAL = NormalDist()
 
 
+class Statistic:
+    """All that the log alone decides: the two totals, and the views in which they are tested.
+
+    Attributes:
+        both: What is known to be in play, and the call draws that may have been made. Either may
+            be 0.
+        prices: For each view, 1 over its share of alpha.
+    """
+
+    def __init__(self, tally: Tally, *, narrowing: bool = True) -> None:
+        tools, calls = tally.bare()
+        count, depths = views.depths([tools, calls]) if narrowing else (1, [None, None])
+        digests = [site[CONTEXT_SIZE:] for site in calls]
+        habits = {digest for digest, times in Counter(digests).items() if times >= _HABITUAL}
+        is_habit = np.fromiter(map(habits.__contains__, digests), np.bool_, len(digests))
+        first = _layers(tools, np.full(len(tools), UNKNOWN), count, depths[0])
+        second = _layers(calls, np.where(is_habit, HABIT, ARGUMENTS), count, depths[1])
+        self.tally = tally
+        self.both = Total(tally, first), Total(Tally(), second)
+        self.prices = views.prices(count)
+
+    def scores(self, key: Key) -> list[tuple[list[Score], float]]:
+        """The scores of `key` in the whole log, and in a view that looks more marked, if any does.
+
+        Each comes with its price. Leaving the other views out can only raise a p-value.
+        """
+        whole = [total.score(key) for total in in_use(self.both)]
+        narrowed = [
+            ([score for each in whole if (score := each.narrowed(view)).total.varies], price)
+            for view, price in enumerate(self.prices[1:], 1)
+        ]
+        best = max(narrowed, key=lambda pair: rough_z(pair[0]), default=None)
+        found = [(whole, self.prices[0])]
+        return [*found, best] if best and rough_z(best[0]) > rough_z(whole) else found
+
+
 def totals(tally: Tally) -> tuple[Total, Total]:
-    """What is known to be in play, and the call draws that may have been made. Either may be 0."""
-    untold = [site for site in tally.untold if site not in tally.races and site not in tally.draws]
-    times = Counter(site[CONTEXT_SIZE:] for site in untold)
-    levels = {s: HABIT if times[s[CONTEXT_SIZE:]] >= _HABITUAL else ARGUMENTS for s in untold}
-    return Total(tally), Total(Tally(draws=levels))
+    """The two totals of the whole log."""
+    return Statistic(tally, narrowing=False).both
+
+
+def _layers(sites: Iterable[bytes], levels: Ints, count: int, depths: Ints | None) -> Layers:
+    listed = list(sites)
+    cells = levels * count + (0 if depths is None else depths)
+    layers: list[dict[int, list[bytes]]] = [{} for _ in range(count)]
+    for cell in np.flatnonzero(np.bincount(cells)).tolist():
+        own = np.flatnonzero(cells == cell).tolist()
+        layers[cell % count][cell // count] = [listed[index] for index in own]
+    return layers
 
 
 def in_use(both: Sequence[Total]) -> list[Total]:
@@ -69,35 +113,59 @@ def rough_z(scores: Sequence[Score]) -> float:
 
 
 class Trial:
-    """One key's scores, beside those of random keys. No p-value here allows for other keys."""
+    """One key's scores, beside those of random keys. No p-value here allows for other keys.
 
-    def __init__(self, key: Key, scores: Sequence[Score], random_keys: int = 0) -> None:
+    Attributes:
+        price: 1 over the share of alpha that the tested view has.
+        tries: On how many parts of the log the key is tested.
+    """
+
+    def __init__(
+        self,
+        key: Key,
+        scores: Sequence[Score],
+        random_keys: int = 0,
+        price: float = 1.0,
+        tries: int = 1,
+    ) -> None:
         self.key = key
-        self._scores = scores
+        self.price, self.tries = price, tries
+        self.scores = scores
         self.entangled = scores[0].total.entangled
         self.random_keys = max(random_keys, _FEWEST_FOR_RANKS * self.entangled)
 
     @cached_property
     def chance(self) -> tuple[float, Method]:
         """The chance that a random key looks as marked, and how it was found."""
-        p_value, method = self._chance(self._scores[0])
-        if len(self._scores) == 1:
+        p_value, method = self._chance(self.scores[0])
+        if len(self.scores) == 1:
             return p_value, method
-        second, exact = self._scores[1].null.tail(self._scores[1].units)
+        second, exact = self.scores[1].null.tail(self.scores[1].units)
         both = float(combined(np.array([p_value]), np.array([second]))[0])
         is_bound = not exact or both <= SMALLEST_P
         return both, "bound" if is_bound and method == "exact" else method
 
     @property
+    def p_value(self) -> float:
+        """`chance`, allowing for the key's other views and tries."""
+        return self.priced(self.chance[0])
+
+    def priced(self, chance: float) -> float:
+        """Šidák's correction for the views, which all rise with the same independent scores."""
+        if self.price > 1 and chance < 1:
+            chance = -math.expm1(self.price * math.log1p(-chance))
+        return min(1.0, self.tries * chance)
+
+    @property
     def score(self) -> float:
         """The total in points. Two totals give the normal score that has their p-value."""
-        first, *more = self._scores
+        first, *more = self.scores
         return _normal_score(self.chance[0]) if more else first.units / first.total.scale
 
     @property
     def z(self) -> float:
         """How many standard deviations `score` lies above that of random keys."""
-        first, *more = self._scores
+        first, *more = self.scores
         if more:
             return self.score
         return (first.units - first.null.mean) / self.deviation if self.deviation > 1e-9 else 0.0
@@ -105,11 +173,11 @@ class Trial:
     @property
     def deviation(self) -> float:
         """The standard deviation of the first total under random keys, in units."""
-        return float(self._samples[0].std()) if self.entangled else self._scores[0].null.deviation
+        return float(self._samples[0].std()) if self.entangled else self.scores[0].null.deviation
 
     def random_scores(self) -> Floats:
         """`score` under each simulated random key."""
-        first, *more = self._scores
+        first, *more = self.scores
         if not more:
             return self._samples[0] / first.total.scale
         if self.entangled:
@@ -124,7 +192,7 @@ class Trial:
     def _samples(self) -> list[Ints]:
         # Seeding by the key makes a check repeatable, and independent between keys.
         rng = np.random.default_rng(list(self.key.hmac(b"seqwm/1/calibration\0")))
-        return [score.total.sample(score.tables, self.random_keys, rng) for score in self._scores]
+        return [score.total.sample(score.tables, self.random_keys, rng) for score in self.scores]
 
     def _chance(self, score: Score) -> tuple[float, Method]:
         if not self.entangled:

@@ -1,13 +1,13 @@
-"""The evidence in a log, before any key is applied: the sliding window of Algorithm 2."""
+"""The evidence in a log, before any key is applied."""
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self, TypeVar
+from typing import Self, TypeVar
 
 from seqwm_langchain.core import keyed
-from seqwm_langchain.core.actions import Action, Entrants, Stream, Turn, digest
+from seqwm_langchain.core.actions import Entrants, Stream, Turn, digest
 from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.detection.scores import surprise
 from seqwm_langchain.detection.scores.races import Race
@@ -20,54 +20,13 @@ from seqwm_langchain.detection.scores.weights import (
     doubt,
     level,
 )
+from seqwm_langchain.detection.steps import DEFAULT_SCHEME, Step, Use, bare_steps, call_site, steps
 
-DEFAULT_SCHEME = Scheme()
+__all__ = ["DEFAULT_SCHEME", "Step", "Tally", "steps"]
+
 _NO_ARGUMENTS = digest({})
 _UNTILTED = b"", 0, 0.0
-_Weight = TypeVar("_Weight", int, tuple[int, int, float], Race)
-
-
-class Step(NamedTuple):
-    """A turn, with the contexts rebuilt from the actions observed before it.
-
-    Attributes:
-        assumed: Whether `scheme` is the default only because nothing names one.
-        tool: The context of the tool draw.
-        draw: The draw context, from which that of the call draw is made.
-        last: The tool before this turn, if names alone key the tool draw.
-    """
-
-    turn: Turn
-    scheme: Scheme
-    assumed: bool
-    tilt: bytes | None
-    tool: bytes | None
-    draw: bytes | None
-    last: str | None
-
-
-def steps(stream: Stream, scheme: Scheme | None = None) -> Iterator[Step]:
-    """Slide over a stream's own turns. `scheme` overrides the recorded ones."""
-    actions: list[Action] = []
-    used: set[bytes | None] = set()
-    whole = True
-    for index, turn in enumerate(stream.turns):
-        if turn.after_gap:
-            actions, whole = [], False
-        named = scheme or turn.scheme
-        own = named or DEFAULT_SCHEME
-        tool = draw = keyed.draw_context(own, stream.request if whole else None, actions)
-        last = None
-        # Missing actions may have been enough for the names to take over.
-        if own.name_window and (keyed.by_names(own, actions) or not whole):
-            tool = keyed.names_context(own, actions, whole=whole)
-            last = actions[-1].name if tool else None
-        if index >= stream.inherited:
-            tilt = keyed.tilt_context(own, actions, whole=whole) if own.gamma else None
-            fresh = None if tool in used else tool, None if draw in used else draw
-            yield Step(turn, own, named is None, tilt, *fresh, last)
-        used.update((tool, draw))
-        actions += turn.calls
+_Weight = TypeVar("_Weight", int, tuple[int, int, float], Race, Use)
 
 
 @dataclass
@@ -78,27 +37,35 @@ class Tally:
 
     Attributes:
         races: Each distinct site of a draw's winner whose rivals are known.
-        draws: Each other such site, with the level of its probability.
+        draws: Each other site of a draw that the log tells of, with the level of its probability.
         followers: The tool draws that names alone keyed, where no probability is known.
-        untold: The call sites of turns that do not say whether they had a call draw.
+        bare_tools: The tool sites of turns that tell of no draw, each with its first use.
+        bare_calls: The call sites of turns that do not say whether they had a call draw, likewise.
         tilts: Each distinct tilt site, with its level, channels and gamma.
         subsets: For the paper's sum S, how often each tool was chosen, by context and menu.
         subset_gap: By how many units a mark is expected to raise S.
+        stated: The contexts that were taken on the log's word, and not rebuilt.
         unmarked: The turns known to carry no mark, by reason.
         schemes: The other turns, by the scheme they are scored with.
         tools: The same, by their first tool.
         assumed: How many of those name no scheme.
         with_probability: How many come with a probability, or with their rivals' weights.
         with_arguments: How many come with arguments.
+        cut: How many lack the request or the calls that their draw context is made of.
+        labelled: How many name a label.
+        fingerprints: The keys that they name, with `""` for a turn that names none.
+        parts: Where those are several, the evidence of each.
     """
 
     races: dict[bytes, Race] = field(default_factory=dict, repr=False)
     draws: dict[bytes, int] = field(default_factory=dict, repr=False)
     followers: surprise.Followers = field(default_factory=Counter, repr=False)
-    untold: set[bytes] = field(default_factory=set, repr=False)
+    bare_tools: dict[bytes, Use] = field(default_factory=dict, repr=False)
+    bare_calls: dict[bytes, Use] = field(default_factory=dict, repr=False)
     tilts: dict[bytes, tuple[int, int, float]] = field(default_factory=dict, repr=False)
     subsets: dict[bytes, dict[Menu, Counter[str]]] = field(default_factory=dict, repr=False)
     subset_gap: float = 0.0
+    stated: set[bytes] = field(default_factory=set, repr=False)
     streams: int = 0
     calls: int = 0
     unmarked: Counter[str] = field(default_factory=Counter)
@@ -107,6 +74,10 @@ class Tally:
     assumed: int = 0
     with_probability: int = 0
     with_arguments: int = 0
+    cut: int = 0
+    labelled: int = 0
+    fingerprints: set[str] = field(default_factory=set, repr=False)
+    parts: dict[str, "Tally"] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, streams: Iterable[Stream], scheme: Scheme | None = None) -> Self:
@@ -114,49 +85,148 @@ class Tally:
         tally = cls()
         for stream in streams:
             tally.streams += 1
-            for step in steps(stream, scheme):
-                tally.add(step)
+            if not tally._add_bare(stream, scheme):
+                for step in steps(stream, scheme):
+                    tally.add(step)
         return tally
+
+    @classmethod
+    def pooled(cls, tallies: Iterable["Tally"]) -> Self:
+        """The evidence of `tallies` as one, whichever keys they name."""
+        pool = cls()
+        for tally in tallies:
+            pool._absorb(tally)
+        return pool
 
     @property
     def values(self) -> int:
         """About how many keyed values it asks about, a race's or a context's subsets as one."""
-        drawn = len(self.races) + len(self.draws) + len(self.followers) + len(self.untold)
-        return drawn + len(self.tilts) + len(self.subsets)
+        known = len(self.races) + len(self.draws) + len(self.followers)
+        bare = len(self.bare_tools) + len(self.bare_calls)
+        return known + bare + len(self.tilts) + len(self.subsets)
 
     def lone(self) -> dict[bytes, int]:
-        """The draw sites that are scored without rivals, with their levels."""
+        """The sites of known draws that are scored without rivals, with their levels."""
         sites = surprise.levels(self.followers) | self.draws if self.followers else self.draws
         return {site: level for site, level in sites.items() if site not in self.races}
+
+    def bare(self) -> tuple[dict[bytes, Use], dict[bytes, Use]]:
+        """`bare_tools` and `bare_calls`, without the sites that another turn tells more of."""
+        if not self.races and not self.draws:
+            return self.bare_tools, self.bare_calls
+        tools, calls = (
+            {s: use for s, use in sites.items() if s not in self.races and s not in self.draws}
+            for sites in (self.bare_tools, self.bare_calls)
+        )
+        return tools, calls
+
+    def by_fingerprint(self) -> dict[str, "Tally"]:
+        """The evidence of the turns that name each key, and under `""` that of the others."""
+        return self.parts or dict.fromkeys(self.fingerprints, self)
 
     def add(self, step: Step) -> None:
         """Count one turn."""
         turn = step.turn
         self.calls += len(turn.calls)
-        if turn.unmarked:
-            self.unmarked[turn.unmarked] += 1
-            return
+        if turn.unmarked or turn.shadow:
+            self.unmarked[turn.unmarked or "shadow"] += 1
+            # A repeated context is drawn with fresh randomness, but on tilted weights.
+            if turn.shadow or not (step.tilt and turn.fresh and turn.fresh.tool):
+                return
+        fingerprint = turn.fingerprint or ""
+        if fingerprint not in self.fingerprints:
+            self._name({fingerprint})
+        self._add_evidence(step)
+        if self.parts:
+            self.parts[fingerprint]._add_evidence(step)
+
+    def merge(self, other: Self) -> Self:
+        """Add the tally of other streams to this one."""
+        self._name(other.fingerprints)
+        for fingerprint, part in other.by_fingerprint().items() if self.parts else ():
+            self.parts[fingerprint]._absorb(part)
+        self._absorb(other)
+        self.streams += other.streams
+        self.calls += other.calls
+        self.unmarked += other.unmarked
+        return self
+
+    def _name(self, fingerprints: set[str]) -> None:
+        """Make room for turns of these keys. A log of one key, the usual kind, needs no parts."""
+        new = fingerprints - self.fingerprints
+        if len(self.fingerprints) + len(new) > 1:
+            self.parts = self.parts or {own: Tally.pooled([self]) for own in self.fingerprints}
+            self.parts.update((fingerprint, Tally()) for fingerprint in new)
+        self.fingerprints |= new
+
+    def _add_bare(self, stream: Stream, given: Scheme | None) -> bool:
+        """Do what `add` would for a stream of bare calls, in half the time, if it is one."""
+        scheme = given or DEFAULT_SCHEME
+        if not self.fingerprints <= {""} or not (found := bare_steps(stream, scheme)):
+            return False
+        tools, calls, tilts, time = self.bare_tools, self.bare_calls, self.tilts, stream.time
+        weight = (UNKNOWN, scheme.channels, scheme.gamma) if scheme.gamma else None
+        for (name, arguments), position, tilt, draw in found:
+            tool, use = name.encode("utf-8", "surrogatepass"), (time, position)
+            if weight and weight < tilts.setdefault(tilt + tool, weight):
+                tilts[tilt + tool] = weight
+            if draw and use < tools.setdefault(draw + tool, use):
+                tools[draw + tool] = use
+            if draw and arguments and arguments != _NO_ARGUMENTS:
+                _keep_least(calls, call_site(draw, name, arguments), use)
+        self.fingerprints.add("")
+        self.calls += found[-1][1] + len(stream.turns[-1].calls)
+        self.schemes[scheme] += len(found)
+        self.tools.update([step[0].name for step in found])
+        self.assumed += 0 if given else len(found)
+        self.with_arguments += len(found)
+        return True
+
+    def _add_evidence(self, step: Step) -> None:
+        turn = step.turn
         (name, arguments), draws = turn.calls[0], turn.draws
+        if turn.unmarked:
+            self._add_tilt(step, name, _level(turn, step.scheme))
+            return
         self.schemes[step.scheme] += 1
         self.tools[name] += 1
         self.assumed += step.assumed
         self.with_probability += turn.probability is not None or draws is not None
         self.with_arguments += arguments is not None
-        if draws is None or draws.tool is not None:
-            self._add_tool(step, name)
-        if step.draw and arguments and (draws is None or draws.call is not None):
-            self._add_call(step.draw, name, arguments, draws.call if draws else None)
+        self.cut += step.cut
+        if turn.label:
+            self.labelled += 1
+        if turn.kind:
+            self._add_answer(turn)
+            return
+        is_fresh = turn.fresh and turn.fresh.tool
+        if draws is None or draws.tool is not None or is_fresh:
+            weight = _level(turn, step.scheme)
+            if step.tool and weight != SURE and not is_fresh:
+                self._add_tool(step, step.tool, name, weight)
+            self._add_tilt(step, name, weight)
+        if turn.opening:
+            arguments = turn.winner
+        if not step.draw or not arguments:
+            return
+        if draws and draws.call is not None:
+            self._add_call(call_site(step.draw, name, arguments), arguments, draws.call)
+        elif draws is None and not turn.fresh and arguments != _NO_ARGUMENTS:
+            _keep_least(self.bare_calls, call_site(step.draw, name, arguments), step.use)
 
-    def _add_tool(self, step: Step, name: str) -> None:
-        turn, scheme, tilt, context = step.turn, step.scheme, step.tilt, step.tool
-        weight = _level(turn, scheme)
-        if context and weight != SURE:
-            if race := _tool_race(step, name):
-                _keep_least(self.races, keyed.site(context, name), race)
-            elif step.last and weight == UNKNOWN:
-                self.followers[context, step.last, name] += 1
-            else:
-                _keep_least(self.draws, keyed.site(context, name), weight)
+    def _add_tool(self, step: Step, context: bytes, name: str, weight: int) -> None:
+        turn, site = step.turn, keyed.site(context, name)
+        if (turn.draws or turn.estimate) and (race := _tool_race(step, name)):
+            _keep_least(self.races, site, race)
+        elif step.last and weight == UNKNOWN:
+            self.followers[context, step.last, name] += 1
+        elif turn.draws is None and weight == UNKNOWN:
+            _keep_least(self.bare_tools, site, step.use)
+        else:
+            _keep_least(self.draws, site, weight)
+
+    def _add_tilt(self, step: Step, name: str, weight: int) -> None:
+        turn, scheme, tilt = step.turn, step.scheme, step.tilt
         if not tilt:
             return
         if scheme.guided and turn.offered and name in turn.offered:
@@ -167,42 +237,39 @@ class Tally:
         elif weight != SURE:
             _keep_least(self.tilts, keyed.site(tilt, name), (weight, scheme.channels, scheme.gamma))
 
-    def _add_call(self, draw: bytes, name: str, arguments: str, entrants: Entrants | None) -> None:
-        race = Race.of(arguments, entrants, False, _UNTILTED) if entrants else None
-        # All samples agreed, or the call was edited afterwards, or there is nothing to doubt.
-        if not race and (entrants or arguments == _NO_ARGUMENTS):
-            return
-        site = keyed.site(keyed.call_context(draw, name), arguments)
-        if race:
+    def _add_answer(self, turn: Turn) -> None:
+        # Its context is a hash of messages that the trace does not hold.
+        context, answer = turn.context or b"", turn.calls[0].digest
+        if len(context) == keyed.CONTEXT_SIZE and answer and turn.draws and turn.draws.call:
+            self.stated.add(context)
+            self._add_call(keyed.site(context, answer), answer, turn.draws.call)
+
+    def _add_call(self, site: bytes, arguments: str, entrants: Entrants) -> None:
+        # With entrants and no race, all samples agreed or the call was edited afterwards.
+        if race := Race.of(arguments, entrants, False, _UNTILTED):
             _keep_least(self.races, site, race)
-        elif entrants is None:
-            self.untold.add(site)
-        else:
+        elif not entrants and arguments != _NO_ARGUMENTS:
             _keep_least(self.draws, site, ARGUMENTS)
 
-    def merge(self, other: Self) -> Self:
-        """Add the tally of other streams to this one."""
-        for site, race in other.races.items():
-            _keep_least(self.races, site, race)
+    def _absorb(self, other: "Tally") -> None:
+        _keep_least_of(self.races, other.races)
+        _keep_least_of(self.draws, other.draws)
+        _keep_least_of(self.bare_tools, other.bare_tools)
+        _keep_least_of(self.bare_calls, other.bare_calls)
+        _keep_least_of(self.tilts, other.tilts)
         self.followers.update(other.followers)
-        self.untold |= other.untold
-        for site, draw in other.draws.items():
-            _keep_least(self.draws, site, draw)
-        for site, tilt in other.tilts.items():
-            _keep_least(self.tilts, site, tilt)
         for context, menus in other.subsets.items():
             for menu, chosen in menus.items():
                 self.subsets.setdefault(context, {}).setdefault(menu, Counter()).update(chosen)
         self.subset_gap += other.subset_gap
-        self.streams += other.streams
-        self.calls += other.calls
-        self.unmarked += other.unmarked
+        self.stated |= other.stated
         self.schemes += other.schemes
         self.tools += other.tools
         self.assumed += other.assumed
         self.with_probability += other.with_probability
         self.with_arguments += other.with_arguments
-        return self
+        self.cut += other.cut
+        self.labelled += other.labelled
 
 
 def _tool_race(step: Step, name: str) -> Race | None:
@@ -215,7 +282,8 @@ def _tool_race(step: Step, name: str) -> Race | None:
         return None
     if step.tilt and not scheme.guided:
         return Race.of(name, entrants, not recorded, (step.tilt, scheme.channels, scheme.gamma))
-    return Race.of(name, entrants, not recorded or scheme.gamma > 0, _UNTILTED)
+    was_tilted = scheme.gamma > 0 and (step.tilt is not None or not step.whole)
+    return Race.of(name, entrants, not recorded or was_tilted, _UNTILTED)
 
 
 def _level(turn: Turn, scheme: Scheme) -> int:
@@ -240,3 +308,10 @@ def _keep_least(sites: dict[bytes, _Weight], site: bytes, weight: _Weight) -> No
     # probability says the most, and does not depend on the order of the log.
     if weight < sites.setdefault(site, weight):
         sites[site] = weight
+
+
+def _keep_least_of(sites: dict[bytes, _Weight], others: dict[bytes, _Weight]) -> None:
+    keep = sites.setdefault
+    for site, weight in others.items():
+        if (kept := keep(site, weight)) is not weight and weight < kept:
+            sites[site] = weight

@@ -5,79 +5,93 @@ hindsight.
 """
 
 from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
+from typing import Self, TypeVar
 
 import numpy as np
 
-from seqwm_langchain.core import keyed
 from seqwm_langchain.core.key import Key
+from seqwm_langchain.core.keyed import CONTEXT_SIZE
 from seqwm_langchain.detection.scores import races, subsets, weights
 from seqwm_langchain.detection.scores.null import Null
 from seqwm_langchain.detection.scores.races import Race, Races
+from seqwm_langchain.detection.scores.scorer import Group, Scorer
 from seqwm_langchain.detection.scores.weights import Ints, Table
 from seqwm_langchain.detection.tally import Tally
 
+Layers = Sequence[Mapping[int, Sequence[bytes]]]
+"""Bare sites by level. View n of a log leaves out the first n layers."""
+
 _KEYS_AT_ONCE = 1000
 _Terms = list[tuple[Table, int]]
+_Weight = TypeVar("_Weight")
 
 
 class Total:
     """A sum over a tally's races, lone draw sites, tilt sites and guided subsets.
 
+    Args:
+        layers: The bare sites to add. By default they are the tally's tool sites, in one layer.
+
     Attributes:
+        groups: The values that every view holds, and then each layer.
         entangled: Whether a context came with several tool lists. The subsets of those lists
             depend on one another, so a `null` is the worst case: its mean and its bounds hold, but
             not its exact tail. `sample` is always true.
         varies: Whether there is anything to sum.
+        tilted: Whether the tables of its races depend on the key.
         scale: The units in one point of the reported score: a nat, or a hit in the paper's S.
     """
 
-    def __init__(self, tally: Tally) -> None:
+    def __init__(self, tally: Tally, layers: Layers | None = None) -> None:
         draws, apart = _apart(tally)
-        self._races = Races(apart)
-        self._draws = sorted(draws, key=draws.__getitem__)
-        levels = sorted(Counter(draws.values()).items())
-        terms = [(weights.draw_table(level), count) for level, count in levels]
-        self._draw_units = np.array([table.units for table, _ in terms], dtype=np.int64)
-        self._draw_rows = np.repeat(np.arange(len(levels)), [count for _, count in levels])
+        self._races = Races(list(apart), list(apart.values()))
+        # A value that a race holds fixed, or that is scored in another way, must not count again.
+        held = self._races.held
+        taken = {site[:CONTEXT_SIZE] for site in held} | tally.stated
+        menus = {context: each for context, each in tally.subsets.items() if context not in taken}
+        taken = tally.stated.union(menus)
+        tilts = {
+            site: weight
+            for site, weight in tally.tilts.items()
+            if site not in held and site[:CONTEXT_SIZE] not in taken
+        }
+        layers = [{weights.UNKNOWN: list(tally.bare()[0])}] if layers is None else layers
+        self.groups = [Group(_by_weight(draws), apart, _by_weight(tilts), menus)]
+        self.groups += [Group(layer) for layer in layers]
 
-        held = {site[: keyed.CONTEXT_SIZE] for site in self._races.held}
-        self._subsets = {c: menus for c, menus in tally.subsets.items() if c not in held}
-        tilts = defaultdict(list)
-        for site, weight in tally.tilts.items():
-            # A value that a race holds fixed, or that a subset scores, must not count again.
-            if site not in self._races.held and site[: keyed.CONTEXT_SIZE] not in self._subsets:
-                tilts[weight].append(site)
-        self._tilts: dict[int, tuple[list[bytes], Ints]] = {}
-        for channels in sorted({weight[1] for weight in tilts}):
-            own = sorted(weight for weight in tilts if weight[1] == channels)
-            tables = [(weights.tilt_table(*weight), len(tilts[weight])) for weight in own]
-            units = np.repeat([t.units for t, _ in tables], [n for _, n in tables], axis=0)
-            self._tilts[channels] = [site for weight in own for site in tilts[weight]], units
-            terms += tables
-
-        self._terms = terms
-        self._subset_terms = subsets.exact_terms(m for m in self._subsets.values() if len(m) == 1)
-        self._entangled = [menus for _, menus in sorted(self._subsets.items()) if len(menus) > 1]
+        self._subset_terms = subsets.exact_terms(m for m in menus.values() if len(m) == 1)
+        self._entangled = [each for _, each in sorted(menus.items()) if len(each) > 1]
         self._worst_terms = subsets.worst_terms(self._entangled)
         self.entangled = bool(self._entangled)
-        self.varies = bool(terms or apart or self._subsets)
-        only_hits = self._subsets and not terms and not apart
-        self.scale = weights.UNITS_PER_HIT if only_hits else weights.UNITS_PER_NAT
+        self.tilted = bool(held)
+        self._views: dict[int, Self] = {}
+        self._weigh(self.groups)
+
+    def narrowed(self, view: int) -> Self:
+        """This total without its first `view` layers. It is scored through the whole one."""
+        if view and view not in self._views:
+            narrow = self._views[view] = copy(self)
+            for cached in ("null", "weighted"):
+                vars(narrow).pop(cached, None)
+            narrow._weigh([self.groups[0], *self.groups[1 + view :]])
+        return self._views[view] if view else self
 
     @cached_property
     def null(self) -> Null:
         """The distribution under a random key, were no race tilted. It needs no key."""
-        return self.null_given(self._races.untilted())
+        return self.null_given(np.bincount(self._races.untilted()))
 
     @cached_property
     def weighted(self) -> Null:
         """The same without the guided subsets."""
-        if not self._subsets:
+        if not self.groups[0].subsets:
             return self.null
-        return Null(self._terms + races.terms(self._races.untilted()))
+        return Null(self._terms + races.terms(np.bincount(self._races.untilted())))
 
     def null_given(self, tables: Ints) -> Null:
         """The distribution under random keys that give the races these tables."""
@@ -85,15 +99,8 @@ class Total:
 
     def score(self, key: Key) -> "Score":
         """The score of `key`."""
-        total, tables = self._races.score(key)
-        total += sum(subsets.score(key, context, menus) for context, menus in self._subsets.items())
-        if self._draws:
-            bins = np.searchsorted(weights.DRAW_EDGES, keyed.uniforms(key, self._draws)) - 1
-            total += int(self._draw_units[self._draw_rows, bins].sum())
-        for channels, (sites, units) in self._tilts.items():
-            guiding = (keyed.channel_values(key, sites, channels) < keyed.LOWER_HALF).sum(axis=1)
-            total += int(units[np.arange(len(sites)), guiding].sum())
-        return Score(self, total, tables, tilted=bool(self._races.held))
+        sums, tables = self._scorer.score(key)
+        return Score(self, int(sums.sum()), np.bincount(tables), sums[1:].tolist())
 
     def sample(self, tables: Ints, size: int, rng: np.random.Generator) -> Ints:
         """The scores of `size` random keys, whose values are independent and uniform."""
@@ -105,6 +112,23 @@ class Total:
                 batch += subsets.sample(menus, len(batch), rng)
         return scores
 
+    @cached_property
+    def _scorer(self) -> Scorer:
+        return Scorer(self.groups, self._races)
+
+    def _weigh(self, groups: Sequence[Group]) -> None:
+        known = groups[0]
+        levels: Counter[int] = Counter()
+        for group in groups:
+            levels.update({level: len(sites) for level, sites in group.draws.items() if sites})
+        terms = [(weights.draw_table(level), count) for level, count in sorted(levels.items())]
+        for tilt in sorted(known.tilts, key=lambda tilt: (tilt[1], tilt)):
+            terms.append((weights.tilt_table(*tilt), len(known.tilts[tilt])))
+        self._terms = terms
+        self.varies = bool(terms or known.races or known.subsets)
+        only_hits = known.subsets and not terms and not known.races
+        self.scale = weights.UNITS_PER_HIT if only_hits else weights.UNITS_PER_NAT
+
     def _independent(self, tables: Ints) -> _Terms:
         return self._terms + races.terms(tables) + self._subset_terms
 
@@ -115,18 +139,24 @@ class Score:
 
     Attributes:
         tables: How many races have each table.
-        tilted: Whether that depends on the key.
+        layers: What each layer adds to `units`.
     """
 
     total: Total
     units: int
     tables: Ints
-    tilted: bool
+    layers: Sequence[int] = ()
+
+    def narrowed(self, view: int) -> "Score":
+        """The same key's score in a view of the total."""
+        if not view:
+            return self
+        return Score(self.total.narrowed(view), self.units - sum(self.layers[:view]), self.tables)
 
     @cached_property
     def null(self) -> Null:
         """Its distribution under random keys that tilt the races as this key does."""
-        return self.total.null_given(self.tables) if self.tilted else self.total.null
+        return self.total.null_given(self.tables) if self.total.tilted else self.total.null
 
     @property
     def rough_z(self) -> float:
@@ -136,24 +166,33 @@ class Score:
     def log_e_value(self, boldness: float = 1.0) -> float:
         """The log of a bet on the mark that a random key is expected to return 1 on."""
         theta = boldness / weights.UNITS_PER_NAT
-        return theta * self.units - self.null.moments(theta)[0]
+        return theta * self.units - self.null.log_mean(theta)
+
+
+def _by_weight(sites: Mapping[bytes, _Weight]) -> dict[_Weight, list[bytes]]:
+    found = defaultdict(list)
+    for site, weight in sites.items():
+        found[weight].append(site)
+    return dict(found)
 
 
 def _apart(tally: Tally) -> tuple[dict[bytes, int], dict[bytes, Race]]:
     """The tally's lone draw sites and its races, cut so that no two share a keyed value."""
-    draws = tally.lone()
-    if not tally.races:
+    draws, apart = tally.lone(), tally.races
+    if not apart:
         return draws, {}
+    if tally.stated:  # A forged line could state a tilt's context, to have its values count twice.
+        apart = {site: race for site, race in apart.items() if race.tilt not in tally.stated}
     # Only a context that comes up twice can hold a clash. Its first bytes find those cheaply.
-    starts = b"".join([site[:8] for site in chain(tally.races, draws, tally.untold)])
-    values, counts = np.unique(np.frombuffer(starts, "V8"), return_counts=True)
-    shared = set(map(bytes, values[counts > 1]))
+    others = [*draws, *tally.bare_tools, *tally.bare_calls]
+    starts = b"".join([site[:8] for site in chain(apart, others)])
+    values, counts = np.unique(np.frombuffer(starts, np.uint64), return_counts=True)
+    shared = set(map(bytes, values[counts > 1].view("V8")))
     if not shared:
-        return draws, tally.races
-    apart = dict(tally.races)
-    clashing = {site: apart.pop(site) for site in tally.races if site[:8] in shared}
-    taken = {site for site in chain(draws, tally.untold) if site[:8] in shared}
-    for site, race in races.disjoint(clashing, taken):
+        return draws, apart
+    clashing = {site: race for site, race in apart.items() if site[:8] in shared}
+    apart = {site: race for site, race in apart.items() if site not in clashing}
+    for site, race in races.disjoint(clashing, {site for site in others if site[:8] in shared}):
         if isinstance(race, int):
             draws[site] = race
         else:

@@ -1,5 +1,6 @@
 """From a tally and one or more keys to a verdict."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal
@@ -8,8 +9,9 @@ from seqwm_langchain.core.actions import Stream
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.detection import mixed, power
+from seqwm_langchain.detection.parts import tallies_for
 from seqwm_langchain.detection.result import Calibration, Match, Result
-from seqwm_langchain.detection.statistic import Trial, in_use, rough_z, totals
+from seqwm_langchain.detection.statistic import Statistic, Trial, rough_z
 from seqwm_langchain.detection.tally import Tally
 
 # Keys are ranked by a rough measure, so a few are tried after the first that fails.
@@ -18,6 +20,10 @@ _PRESETS = (
     "This log does not record its scheme, so it was tested with the default one. If the agent ran "
     "with another, such as Scheme.names() or Scheme.paper(), give --scheme names or --scheme "
     "paper, and multiply the p-value by the number of schemes that you try."
+)
+_LABELS = (
+    "This log was marked with keys derived for labels, and names none of the tested keys. Give the "
+    "root key with --among and the labels, and with --beacon if the agent had one."
 )
 
 
@@ -30,39 +36,49 @@ def judge(
     on_key: Callable[[], object] = lambda: None,
 ) -> Result:
     """Test `keys`, by name. The chance of detecting any that had no part is at most `alpha`."""
-    # 1. Fix the statistic from the log alone.
-    both = totals(tally)
-    used = in_use(both)
+    # 1. Fix each key's statistic from the log alone.
+    evidence = tallies_for(tally, {name: key.fingerprint for name, key in keys.items()})
+    distinct = {id(each): each for own in evidence.values() for each in own}
+    statistics = {number: Statistic(each) for number, each in distinct.items()}
 
     # 2. Score every key.
-    scores = {}
+    found = []
     for name, key in keys.items():
-        scores[name] = [total.score(key) for total in used]
+        for each in evidence[name]:
+            statistic = statistics[id(each)]
+            for scores, price in statistic.scores(key):
+                found.append((rough_z(scores), name, statistic, scores, price))
         on_key()
 
-    # 3. From the best key down, find how often random keys score as high.
-    trials, misses = {}, 0
-    for name in sorted(keys, key=lambda name: -rough_z(scores[name])):
-        trials[name] = Trial(keys[name], scores[name], calibration_keys)
-        misses += len(keys) * trials[name].chance[0] > alpha
-        if misses == _PATIENCE:
-            break
+    # 3. From the best score down, find how often random keys score as high.
+    trials: dict[str, tuple[Trial, Statistic]] = {}
+    misses: Counter[tuple[Statistic, float]] = Counter()
+    for _, name, statistic, scores, price in sorted(found, key=lambda each: -each[0]):
+        if misses[statistic, price] == _PATIENCE:
+            continue
+        trial = Trial(keys[name], scores, calibration_keys, price, len(evidence[name]))
+        misses[statistic, price] += len(keys) * trial.p_value > alpha
+        if name not in trials or trial.p_value < trials[name][0].p_value:
+            trials[name] = trial, statistic
 
     # 4. Correct for the number of keys tested, and name every key that passes.
-    ranked = sorted(trials, key=lambda name: trials[name].chance[0])
-    corrected = [Match(name, min(1.0, len(keys) * trials[name].chance[0])) for name in ranked]
+    ranked = sorted(trials, key=lambda name: trials[name][0].p_value)
+    corrected = [Match(name, min(1.0, len(keys) * trials[name][0].p_value)) for name in ranked]
     matches = [match for match in corrected if match.p_value <= alpha]
-    best = trials[ranked[0]]
+    best, statistic = trials[ranked[0]]
     method = best.chance[1]
+    is_corrected = len(keys) * best.price * best.tries > 1
 
     # 5. Tell a miss from a log that holds too little.
-    outlook, price = power.outlook(tally, both, best.deviation if best.entangled else None)
-    level = alpha / len(keys) / price
+    deviation = best.deviation if best.entangled else None
+    outlook, price = power.outlook(statistic.tally, statistic.both, deviation)
+    share = alpha / len(keys) / best.tries
+    level = share / price
     unreachable = best.entangled and 1 / (1 + best.random_keys) > level
     result = Result(
         verdict="detected" if matches else "not_detected",
         p_value=corrected[0].p_value,
-        method="bound" if method == "exact" and len(keys) > 1 else method,
+        method="bound" if method == "exact" and is_corrected else method,
         alpha=alpha,
         z=best.z,
         score=best.score,
@@ -78,7 +94,7 @@ def judge(
         keys_tested=len(keys),
         source=matches[0].name if matches and _attributing(keys) else None,
         matches=tuple(matches) if _attributing(keys) else (),
-        hint=_PRESETS if tally.assumed and not matches else None,
+        hint=None if matches else _hint(tally, keys),
     )
     if matches or result.power >= power.ENOUGH:
         return result
@@ -88,7 +104,10 @@ def judge(
             f"{1 / level:,.0f} of them. Ask for more calibration keys, or add calls."
         )
         return replace(result, verdict="inconclusive", reason=reason, calls_needed=tally.calls)
-    needed = outlook.calls_needed(tally.calls, level)
+    calls = statistic.tally.calls or statistic.tally.schemes.total()
+    needed = outlook.calls_needed(calls, level)
+    if leaning := power.leaning(statistic, best.scores):
+        needed = min(needed, leaning[0].calls_needed(calls, share / leaning[1]))
     return replace(
         result, verdict="inconclusive", reason=power.shortfall(tally), calls_needed=needed
     )
@@ -127,6 +146,12 @@ def judge_each(
     return result
 
 
+def _hint(tally: Tally, keys: Mapping[str, Key]) -> str | None:
+    if tally.labelled and tally.fingerprints.isdisjoint(key.fingerprint for key in keys.values()):
+        return _LABELS
+    return _PRESETS if tally.assumed else None
+
+
 def _attributing(keys: Mapping[str, Key]) -> bool:
     """Whether there is a source to name: one of several keys, or a label."""
     return len(keys) > 1 or any(name not in ("", key.fingerprint) for name, key in keys.items())
@@ -138,7 +163,7 @@ def _calibration(trial: Trial, size: int, keys: int) -> Calibration:
     return Calibration(
         keys=size,
         as_high=as_high,
-        p_value=min(1.0, keys * (1 + as_high) / (1 + size)),
+        p_value=min(1.0, keys * trial.priced((1 + as_high) / (1 + size))),
         mean=float(scores.mean()),
         deviation=float(scores.std()),
         scores=tuple(scores.tolist()),

@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from benchmarks.detection import literal as reference
 from benchmarks.detection import views
 from benchmarks.workloads import OneTool
 from seqwm_langchain import Monitor, Scheme, Watermark
 from seqwm_langchain.core.actions import Draws
-from seqwm_langchain.detection import reference
 from seqwm_langchain.detection.statistic import PRICES, combined
 from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.total import Total

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from benchmarks.detection import literal as reference
 from seqwm_langchain import Scheme
 from seqwm_langchain.core.actions import Stream
-from seqwm_langchain.detection import reference
 from tests.conftest import seeded_key
 from tests.detection.logs import TOOLS, confident, judged, play, uniform, varying
 

@@ -33,9 +33,12 @@ def test_the_right_key_is_detected_far_below_the_random_keys_floor(key):
 
 
 def test_a_wrong_key_on_enough_calls_is_not_detected(key):
-    result = judged(play(key, 40), seeded_key(1))
+    streams = play(key, 40)
 
-    assert (result.verdict, result.method, result.reason) == ("not_detected", "exact", None)
+    results = [judged(streams, seeded_key(n), calibration_keys=0) for n in range(1, 41)]
+
+    found = [(result.verdict, result.method, result.reason) for result in results]
+    assert found.count(("not_detected", "exact", None)) >= stats.binom.ppf(0.001, 40, 0.99)
 
 
 def test_a_check_repeats_exactly(key):
@@ -101,11 +104,13 @@ def test_each_with_several_keys_names_the_key_of_a_single_stream(key):
 
 
 def test_each_finds_a_small_marked_share_that_neither_the_sum_nor_one_stream_shows():
-    unmarked = play(seeded_key("other"), 50, 80, agent=uniform, seed="other")
+    untilted = Scheme(gamma=0)
+    unmarked = play(seeded_key("other"), 50, 80, agent=uniform, scheme=untilted, seed="other")
     pooled, named, found = 0, 0, 0
     for seed in range(6):
         keys = {"key": seeded_key(seed)}
-        streams = unmarked + play(keys["key"], 8, 3, agent=uniform, seed=seed)
+        streams = unmarked + play(keys["key"], 8, 3, agent=uniform, scheme=untilted, seed=seed)
+        streams = changed(streams, lambda turn: replace(turn, fingerprint=None))
         result = judge(Tally.of(streams), keys)
         each = judge_each(result, streams, keys, None)
         pooled += result.verdict == "detected"

@@ -45,7 +45,8 @@ def scattered(tmp_path, trace):
 def test_the_right_key_is_detected_and_another_is_not(trace, key):
     result = verify(trace, key)
     assert (result.verdict, result.calls, result.streams) == ("detected", 60, 12)
-    assert verify(trace, seeded_key(1)).verdict == "not_detected"
+    verdicts = [verify(trace, seeded_key(n), calibration_keys=0).verdict for n in range(1, 21)]
+    assert verdicts.count("not_detected") >= 18  # One wrong key in a hundred is detected.
 
 
 def test_the_recorded_scheme_is_used(tmp_path, key):

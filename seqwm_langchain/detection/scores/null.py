@@ -28,6 +28,7 @@ class Null:
 
     def __init__(self, terms: Iterable[tuple[Table, int]]) -> None:
         self._terms = list(terms)
+        self._log_means: dict[float, float] = {}
         width = max((len(table.units) for table, _ in self._terms), default=1)
         self._counts = np.array([count for _, count in self._terms], dtype=np.int64)
         self._units = np.zeros((len(self._terms), width), dtype=np.int64)
@@ -57,6 +58,12 @@ class Null:
         means = (chances * self._units).sum(axis=1)
         variances = (chances * (self._units - means[:, None]) ** 2).sum(axis=1)
         return log_total, float(self._counts @ means), math.sqrt(self._counts @ variances)
+
+    def log_mean(self, theta: float) -> float:
+        """log E[exp(theta * score)]. Many keys ask for the same few."""
+        if theta not in self._log_means:
+            self._log_means[theta] = self._reweighted(theta)[1]
+        return self._log_means[theta]
 
     def sample(self, size: int, rng: np.random.Generator) -> Ints:
         """The scores of `size` simulated random keys."""

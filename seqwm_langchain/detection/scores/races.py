@@ -8,7 +8,7 @@ winner's share of the weight. So a wrong weight costs power, and never validity.
 
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import compress
 from typing import NamedTuple, Self
 
@@ -92,7 +92,7 @@ def disjoint(races: Mapping[bytes, Race], taken: set[bytes]) -> Iterator[tuple[b
 
 
 class Races:
-    """Races of which no two share a keyed value.
+    """Races, each with its winner's site, to be scored together.
 
     The tilt's values are independent of the draws', so they are held fixed: a race is scored on
     the weights that the tested key would have made. Its table thus depends on the key.
@@ -101,15 +101,14 @@ class Races:
         held: The tilt sites that are held fixed, and so cannot count as evidence too.
     """
 
-    def __init__(self, races: Mapping[bytes, Race]) -> None:
-        self._races = races
-        values = races.values()
+    def __init__(self, sites: Sequence[bytes], values: Sequence[Race]) -> None:
+        self._winners, self._races = sites, values
         self._weights = np.frombuffer(b"".join([race.weights for race in values]))
-        sizes = np.fromiter((len(race.weights) // 8 for race in values), np.int64, len(races))
+        sizes = np.fromiter((len(race.weights) // 8 for race in values), np.int64, len(sites))
         self._starts = sizes.cumsum() - sizes
-        self._rough = np.fromiter((race.rough for race in values), np.bool_, len(races))
+        self._rough = np.fromiter((race.rough for race in values), np.bool_, len(sites))
         self._tilts: defaultdict[tuple[int, float], _Tilted] = defaultdict(_Tilted)
-        for start, (site, race) in zip(self._starts.tolist(), races.items(), strict=True):
+        for start, site, race in zip(self._starts.tolist(), sites, values, strict=True):
             if race.tilt:
                 self._tilts[race.channels, race.gamma].add(start, race.tilt_sites(site))
         self.held = {site for tilted in self._tilts.values() for site in tilted.sites}
@@ -117,13 +116,13 @@ class Races:
         self._short = list(self._sites()) if len(self._weights) < 10_000 else None
 
     def untilted(self) -> Ints:
-        """How many races have each table, before any tilt."""
-        return _counted(self._tables(self._weights) if self._races else self._starts)
+        """The number of each race's table, before any tilt."""
+        return self._tables(self._weights) if self._races else self._starts
 
-    def score(self, key: Key) -> tuple[int, Ints]:
-        """The score of `key`, and how many races have each table under its tilt."""
+    def score(self, key: Key) -> tuple[Ints, Ints]:
+        """What each race scores under `key`, and the number of its table under that key's tilt."""
         if not self._races:
-            return 0, self.untilted()
+            return self._starts, self._starts
         tilted, starts = self._weights.copy(), self._starts
         for (channels, gamma), each in self._tilts.items():
             values = keyed.channel_values(key, list(each.sites), channels)
@@ -135,10 +134,10 @@ class Races:
         times /= tilted
         times[starts], tilted[starts] = np.inf, 0.0
         rivals = np.add.reduceat(tilted, starts) * np.minimum.reduceat(times, starts)
-        return int(weights.race_units(tables, own / (own + rivals)).sum()), _counted(tables)
+        return weights.race_units(tables, own / (own + rivals)), tables
 
     def _sites(self) -> Iterator[bytes]:
-        for site, race in self._races.items():
+        for site, race in zip(self._winners, self._races, strict=True):
             yield site
             yield from race.rival_sites(site)
 
@@ -163,7 +162,3 @@ class _Tilted:
         for index, site in enumerate(sites, start):
             self.entrants.append(index)
             self.rows.append(self.sites.setdefault(site, len(self.sites)))
-
-
-def _counted(tables: Ints) -> Ints:
-    return np.bincount(tables).astype(np.int64)
