@@ -50,7 +50,7 @@ _NAME_AND_BRIDGE = re.compile(
 )
 _BODY_END = re.compile(
     rf"(</(?:{_TAG})>(?!`)|<\|tool_call_end\|>)|<\|endoftext\|>"
-    rf"|(?=<(?:{_TAG})>|\[TOOL_CALLS\]|<\|tool_call_start\|>)|\Z",
+    rf"|(?=<(?:{_TAG})>|\[TOOL_CALLS\]|<\|tool_call_start\|>|</think>)|\Z",
     re.I,
 )
 _GEMMA_END = re.compile(r"<end_function_call>|<tool_call\|>")
@@ -61,7 +61,7 @@ _SPACE = re.compile(r"\s*")
 _SIGNS = re.compile(r"[<{]|```|functions\.|ToolCall|TOOL_|FUNCTION|Action|\)\]")
 _OTHER_MARKUP = re.compile(
     rf"<{_BAR}?+(?:\w{{1,30}}[_:])?(?:tool|function).?(?:call|use|invo)[^<>\s]{{0,30}}[> ]"
-    r"|<\|(?:python_tag|action_start)|to=functions\.|<invoke name=|<use_mcp_tool>"
+    r"|<\|(?:python_tag|action_start)|to=functions\.|invoke name=|<use_mcp_tool>"
     r"|<execute(?:_\w++)?>|```tool_(?:code|call)|ToolCall\(|\[TOOL_REQUEST\]|\u273fFUNCTION\u273f"
     r"|\{\s*+['\"](?:name|tool|tool_name|function|action)['\"]:\s*+['\"][^'\"]++['\"],"
     r"\s*+['\"](?:arguments|args|action_input|parameters)['\"]:"
