@@ -1,44 +1,109 @@
 """A test that may be read at any time: bets on the mark, which only its key can win."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from seqwm_langchain.core.key import Key
+from seqwm_langchain.core.keyed import CONTEXT_SIZE
 from seqwm_langchain.detection.novelty import Novelty
-from seqwm_langchain.detection.statistic import totals
+from seqwm_langchain.detection.scores.weights import Floats, Ints
+from seqwm_langchain.detection.statistic import layered_totals, totals
+from seqwm_langchain.detection.steps import Use
 from seqwm_langchain.detection.tally import Tally
 
 # A bold bet wins fastest on intact traffic, and a timid one still wins when little of it is marked.
 # What is not bet at all lets either total win where the other was never drawn.
 _BOLDNESS = (1.0, 0.5, 0.2, 0.05, 0.0)
 _LOG_STAKES = np.log([[0.2, 0.2, 0.2, 0.2, 0.2], [0.2, 0.1, 0.1, 0.1, 0.5]])
+# The stakes on three views of bare turns: all of them, first uses, and the early ones among those.
+_LOG_VIEWS = np.log([0.9, 0.05, 0.05])
+_EARLY = 4
+_NAMED = len(_LOG_VIEWS)  # The row of the bets on turns that name the key.
+SHAPE = (_NAMED + 1, *_LOG_STAKES.shape)
+"""That of one key's bets."""
+
+_MOST_VALUES = 200_000
+# What all later periods get of alpha. Each has values enough to make up for so little.
+_LATER = 1e-7
 
 
+@dataclass(eq=False)
 class Bets:
     """A stake of 1, spread over the keys. What the first total wins rides on the second.
 
+    No keyed value may be bet on twice, and remembering them all would take ever more memory. So
+    when it is full, a new period starts with a new stake. The periods share alpha.
+
     Attributes:
-        log_e_value: The log of what it has become.
-        highest: The highest that this has been.
+        wealth: The log of each bet of each key.
+        best: For each key, the log of the highest that its part of the stake has been.
+        highest: The same for the whole stake.
+        contexts: Those of the bare turns in this period.
     """
 
-    def __init__(self, keys: Sequence[Key]) -> None:
-        self._keys = keys
-        self._novelty = Novelty()
-        self._bets = np.tile(_LOG_STAKES, (len(keys), 1, 1))
-        self.log_e_value = self.highest = 0.0
+    wealth: Floats
+    best: Floats
+    highest: float = 0.0
+    log_e_value: float = 0.0
+    period: int = 0
+    novelty: Novelty = field(default_factory=Novelty)
+    contexts: set[bytes] = field(default_factory=set)
 
-    def add(self, tally: Tally) -> None:
-        """Bet on the keyed values in `tally` that no earlier one asked about."""
-        new = self._novelty.filter(tally)
-        if not new.values:
-            return
-        for index, total in enumerate(totals(new)):
-            for bets, key in zip(self._bets, self._keys, strict=True) if total.varies else ():
+    @classmethod
+    def on(cls, keys: int) -> "Bets":
+        """The bets on so many keys, before any traffic."""
+        return cls(np.broadcast_to(_LOG_STAKES, (keys, *SHAPE)).copy(), np.full(keys, -np.inf))
+
+    def add(self, tally: Tally, keys: Mapping[str, tuple[int, Key]]) -> None:
+        """Bet on the keyed values in `tally` that no earlier one asked about.
+
+        Args:
+            keys: Each key with its number, by fingerprint.
+        """
+        if len(self.novelty) + len(self.contexts) > _MOST_VALUES:
+            self.wealth[:], self.log_e_value, self.period = _LOG_STAKES, 0.0, self.period + 1
+            self.novelty, self.contexts = Novelty(), set()
+        parts = [(own, self.novelty.filter(part)) for own, part in tally.by_fingerprint().items()]
+        for fingerprint, new in parts:
+            if new.values and fingerprint in keys:
+                self._bet_on_named(new, *keys[fingerprint])
+            elif new.values:
+                self._bet_on_others(new, keys)
+        if any(new.values for _, new in parts):
+            self._settle()
+
+    def _bet_on_named(self, new: Tally, number: int, key: Key) -> None:
+        for bets, total in zip(self.wealth[number, _NAMED], totals(new), strict=True):
+            if total.varies:
                 score = total.score(key)
-                bets[index] += [score.log_e_value(boldness) for boldness in _BOLDNESS]
-        by_key = np.logaddexp.reduce(self._bets, axis=2).sum(axis=1)
-        self.log_e_value = float(np.logaddexp.reduce(by_key)) - math.log(len(self._keys))
-        self.highest = max(self.highest, self.log_e_value)
+                bets += [score.log_e_value(boldness) for boldness in _BOLDNESS]
+
+    def _bet_on_others(self, new: Tally, keys: Mapping[str, tuple[int, Key]]) -> None:
+        has_views = bool(new.bare_tools or new.bare_calls)
+        depths = [self._depths(sites) for sites in new.bare()]
+        for index, total in enumerate(layered_totals(new, _NAMED, depths)):
+            for number, key in keys.values() if total.varies else ():
+                score = total.score(key)
+                views = map(score.narrowed, range(_NAMED if has_views else 1))
+                won = [[view.log_e_value(boldness) for boldness in _BOLDNESS] for view in views]
+                self.wealth[number, :_NAMED, index] += won
+
+    def _depths(self, sites: Mapping[bytes, Use]) -> Ints:
+        depths = dict.fromkeys(sites, 0)
+        for (_, position), site in sorted((use, site) for site, use in sites.items()):
+            if (context := site[: CONTEXT_SIZE // 4]) not in self.contexts:
+                self.contexts.add(context)
+                depths[site] = 1 + (position < _EARLY)
+        return np.fromiter(depths.values(), np.int64, len(depths))
+
+    def _settle(self) -> None:
+        rows = np.logaddexp.reduce(self.wealth, axis=3).sum(axis=2)
+        by_key = np.logaddexp.reduce(rows[:, :_NAMED] + _LOG_VIEWS, axis=1) + rows[:, _NAMED]
+        by_key -= math.log(len(by_key))
+        self.log_e_value = float(np.logaddexp.reduce(by_key))
+        share = _LATER / (self.period * (self.period + 1)) if self.period else 1 - _LATER
+        self.best = np.maximum(self.best, by_key + math.log(share))
+        self.highest = max(self.highest, self.log_e_value + math.log(share))

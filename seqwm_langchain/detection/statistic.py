@@ -40,16 +40,10 @@ class Statistic:
         prices: For each view, 1 over its share of alpha.
     """
 
-    def __init__(self, tally: Tally, *, narrowing: bool = True) -> None:
-        tools, calls = tally.bare()
-        count, depths = views.depths([tools, calls]) if narrowing else (1, [None, None])
-        digests = [site[CONTEXT_SIZE:] for site in calls]
-        habits = {digest for digest, times in Counter(digests).items() if times >= _HABITUAL}
-        is_habit = np.fromiter(map(habits.__contains__, digests), np.bool_, len(digests))
-        first = _layers(tools, np.full(len(tools), UNKNOWN), count, depths[0])
-        second = _layers(calls, np.where(is_habit, HABIT, ARGUMENTS), count, depths[1])
+    def __init__(self, tally: Tally) -> None:
+        count, depths = views.depths(tally.bare())
         self.tally = tally
-        self.both = Total(tally, first), Total(Tally(), second)
+        self.both = layered_totals(tally, count, depths)
         self.prices = views.prices(count)
 
     def scores(self, key: Key) -> list[tuple[list[Score], float]]:
@@ -69,12 +63,23 @@ class Statistic:
 
 def totals(tally: Tally) -> tuple[Total, Total]:
     """The two totals of the whole log."""
-    return Statistic(tally, narrowing=False).both
+    return layered_totals(tally, 1, [0, 0])
 
 
-def _layers(sites: Iterable[bytes], levels: Ints, count: int, depths: Ints | None) -> Layers:
+def layered_totals(tally: Tally, count: int, depths: Sequence[Ints | int]) -> tuple[Total, Total]:
+    """The two totals in `count` views. `depths` gives the last view of each bare site."""
+    tools, calls = tally.bare()
+    digests = [site[CONTEXT_SIZE:] for site in calls]
+    habits = {digest for digest, times in Counter(digests).items() if times >= _HABITUAL}
+    is_habit = np.fromiter(map(habits.__contains__, digests), np.bool_, len(digests))
+    first = _layers(tools, np.full(len(tools), UNKNOWN), count, depths[0])
+    second = _layers(calls, np.where(is_habit, HABIT, ARGUMENTS), count, depths[1])
+    return Total(tally, first), Total(Tally(), second)
+
+
+def _layers(sites: Iterable[bytes], levels: Ints, count: int, depths: Ints | int) -> Layers:
     listed = list(sites)
-    cells = levels * count + (0 if depths is None else depths)
+    cells = levels * count + depths
     layers: list[dict[int, list[bytes]]] = [{} for _ in range(count)]
     for cell in np.flatnonzero(np.bincount(cells)).tolist():
         own = np.flatnonzero(cells == cell).tolist()

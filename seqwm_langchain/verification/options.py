@@ -41,10 +41,16 @@ def candidates(
 
     if among is None:
         return {each.fingerprint: each for each in map(mixed, roots.values())}
-    if isinstance(among, str) or not isinstance(among, Iterable) or not (labels := list(among)):
-        raise InputError("`among` must list at least one label, such as ['customer-42'].")
+    names = labels(among)
     return {
         label if len(roots) == 1 else f"{label} ({fingerprint})": mixed(root.derive(label))
         for fingerprint, root in roots.items()
-        for label in labels
+        for label in names
     }
+
+
+def labels(among: Iterable[str]) -> list[str]:
+    """The labels in `among`, of which there must be some."""
+    if isinstance(among, str) or not isinstance(among, Iterable) or not (found := list(among)):
+        raise InputError("`among` must list at least one label, such as ['customer-42'].")
+    return found

@@ -152,7 +152,7 @@ def test_a_slip_leaves_the_key_in_no_message_and_no_frame(slip, prefix, key):
 def test_an_error_without_a_key_keeps_its_traceback(key):
     with pytest.raises(InputError) as raised:
         candidates(key, [])
-    assert raised.traceback[-1].name == "candidates"
+    assert raised.traceback[-1].name == "labels"
 
 
 def test_a_beacon_is_mixed_in_after_the_label_however_it_was_copied(key):

@@ -2,8 +2,9 @@
 
 import random
 
-from seqwm_langchain import Watermark
-from seqwm_langchain.core.actions import Stream, digest
+from seqwm_langchain import Scheme, Watermark
+from seqwm_langchain.core import keyed
+from seqwm_langchain.core.actions import Action, Stream, Turn, digest
 from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.verdict import judge
 
@@ -37,6 +38,26 @@ def play(key, streams, calls=6, *, agent=confident, scheme=None, seed=0, trace=N
             episode.record(episode.choose(agent(rng)), {"id": rng.getrandbits(40)})
         played.append(Stream(request, digest(request), episode.turns))
     return played
+
+
+def winner(key, context, digests):
+    return digests[keyed.uniforms(key, [keyed.site(context, d) for d in digests]).argmax()]
+
+
+def bare_log(key, requests, turns, is_keyed):
+    """One tool, with four different drafts at each turn that `is_keyed(conversation, turn)`."""
+    rng, streams = random.Random(0), []
+    for number, request in enumerate(requests):
+        actions = []
+        for turn in range(turns):
+            drafts = [rng.randbytes(8).hex() for _ in range(4)]
+            context = keyed.call_context(keyed.draw_context(Scheme(), request, actions), "sql")
+            won = winner(key, context, drafts) if is_keyed(number, turn) else drafts[0]
+            actions.append(Action("sql", won))
+        streams.append(
+            Stream(str(number), request, [Turn((a,)) for a in actions], 0, f"{number:05}")
+        )
+    return streams
 
 
 def judged(streams, key, scheme=None, **options):

@@ -19,7 +19,7 @@ from seqwm_langchain.detection.steps import call_site, steps
 from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.verdict import judge
 from tests.conftest import seeded_key
-from tests.detection.logs import judged, play, uniform
+from tests.detection.logs import bare_log, judged, play, uniform, winner
 
 SCHEME = Scheme()
 
@@ -38,26 +38,6 @@ def assert_never_framed(streams, keys=200):
     found = [judge(tally, {"": seeded_key(n)}, calibration_keys=0).p_value for n in range(1, keys)]
     assert stats.kstest(found, "uniform", alternative="greater").pvalue > 0.001
     assert sum(p <= 0.05 for p in found) <= stats.binom.ppf(0.999, len(found), 0.05)
-
-
-def winner(key, context, digests):
-    return digests[keyed.uniforms(key, [keyed.site(context, d) for d in digests]).argmax()]
-
-
-def bare_log(key, requests, turns, is_keyed):
-    """One tool, with four different drafts at each turn that `is_keyed(conversation, turn)`."""
-    rng, streams = random.Random(0), []
-    for number, request in enumerate(requests):
-        actions = []
-        for turn in range(turns):
-            drafts = [rng.randbytes(8).hex() for _ in range(4)]
-            context = keyed.call_context(keyed.draw_context(SCHEME, request, actions), "sql")
-            won = winner(key, context, drafts) if is_keyed(number, turn) else drafts[0]
-            actions.append(Action("sql", won))
-        streams.append(
-            Stream(str(number), request, [Turn((a,)) for a in actions], 0, f"{number:05}")
-        )
-    return streams
 
 
 def test_a_bare_log_of_repeated_requests_is_found_by_their_first_uses(key):
