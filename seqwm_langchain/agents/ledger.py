@@ -69,6 +69,8 @@ class Ledger:
                 self._stats.marked += 1
                 self._stats.swapped += swapped
                 self._silence.end()
+            if doubt:
+                self._silence.note_doubt()
         if outcome != "marked":
             self.idle(reason or Reason.NO_DOUBT, began)
         metrics.step(outcome, reason, node, evidence)
@@ -152,13 +154,15 @@ class Ledger:
         """Raise `error`, or warn of it once and let the agent go on."""
         if self.raises and may_raise:
             raise error
+        if error.reason == Reason.INTERNAL_ERROR:  # Its calls lack stamps, but went around nothing.
+            self._warned.add("went_around")
         message = f"{error} The agent goes on, with such steps unmarked."
         self.warn(error.reason, message, error.__cause__)
 
     def warn(self, cause: str, message: str, error: BaseException | None = None) -> None:
         """Log a warning the first time that `cause` comes up, with the traceback of a bug."""
         bug = error if _is_bug(error) else None
-        name = f"{cause} {type(bug).__name__}"
+        name = f"{cause} {type(bug).__name__}" if bug else cause
         with self._lock:
             first = name not in self._warned
             self._warned.add(name)

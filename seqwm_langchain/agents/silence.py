@@ -62,7 +62,7 @@ class Silence:
 
     def __init__(self) -> None:
         self._causes: Counter[str] = Counter()
-        self._ever_marked = False
+        self._ever_marked = self._ever_in_doubt = False
         self._last_counted = -math.inf
         self._runs_without_a_model: int | None = 0
 
@@ -78,6 +78,10 @@ class Silence:
         self._causes.clear()
         self._ever_marked, self._runs_without_a_model = True, None
 
+    def note_doubt(self) -> None:
+        """Note a call whose drafts differed, whether or not the key chose among them."""
+        self._ever_in_doubt = True
+
     def extend(self, cause: str, began: float | None = None) -> tuple[str, str] | None:
         """Note a call that left none. Once there are too many, returns their cause and advice.
 
@@ -88,8 +92,9 @@ class Silence:
         if cause in _AS_ASKED or (began is not None and began < self._last_counted):
             return None
         self._last_counted = time.monotonic()
-        if cause == "no_doubt" and self._ever_marked:
-            self._causes.clear()  # The mark is at work, and only waits for the next doubt.
+        if cause == "no_doubt" and self._ever_in_doubt:
+            if self._ever_marked:  # The mark is at work, and only waits for the next doubt.
+                self._causes.clear()
             return None
         self._causes[cause] += 1
         # A text answer ends every conversation, so it is the cause only where there is no other.

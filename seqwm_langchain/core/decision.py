@@ -44,11 +44,11 @@ class Answers(NamedTuple):
 class Decision:
     """The key's part in one turn, fixed before the model is asked.
 
-    Its first draw uses up the turn's context. If that was used before, its draws are fresh.
+    A draw uses up its keyed values. One that would need a used value has fresh randomness.
 
     Attributes:
         forced: Whether the agent, and not the model, says which tool is called.
-        memory: The contexts that other conversations and earlier tries have used.
+        memory: The keyed values that other conversations and earlier tries have used.
         keep_drafts: Whether a choice keeps its candidates.
         most_drafts: How many drafts the budget pays for, the agent's own included.
         heat: The temperature of each tool's arguments, for an agent at temperature 0.
@@ -140,7 +140,8 @@ class Decision:
         most = len(weights) if isinstance(masses, Counter) else _MOST_OTHERS
         draws = Draws(tool=_listed(weights, winner, allowed, most))
         probability = min(1.0, masses[winner] / allowed)
-        if self._tool_context:
+        # A tool that has no other to beat uses up no keyed value.
+        if self._tool_context if len(weights) > 1 else self.history.tool_context(self.scheme):
             return Choice(winner, probability, None, draws)
         if not self.scheme.draw_window:  # The tilt alone marks such a scheme's steps.
             return Choice(winner, probability, None, Draws(tool=()), draws)
@@ -161,8 +162,8 @@ class Decision:
         """
         if not self.keys_calls_of(choice.name):
             return 0, choice
-        context = self._draw_context and keyed.call_context(self._draw_context, choice.name)
-        choice = self._draw_call(choice, digests, context)
+        draw = self.history.unused_draw_context(self.scheme)
+        choice = self._draw_call(choice, digests, draw and keyed.call_context(draw, choice.name))
         return digests.index(choice.winner), choice
 
     def draw_call(
@@ -195,7 +196,7 @@ class Decision:
             for index, each in enumerate(candidates)
             if each and (each.kind, each.name) == (own.kind, own.name)
         }
-        context = self._claimed(keyed.answer_context(self.answers.prompt(), own.kind, own.name))
+        context = keyed.answer_context(self.answers.prompt(), own.kind, own.name)
         digests = [each.digest for each in alike.values()]
         choice = self._draw_call(Choice(own.name, kind=own.kind), digests, context)
         assert choice.winner
@@ -244,36 +245,30 @@ class Decision:
 
     def _draw_call(self, choice: Choice, digests: Sequence[str], context: bytes | None) -> Choice:
         counts = Counter(digests)
+        # Each candidate has a keyed value of its own, so new calls in an old context are keyed.
+        if (
+            context
+            and len(counts) > 1
+            and not self._claim([keyed.site(context, d) for d in counts])
+        ):
+            context = None
         pairs = zip(counts, self._uniforms(context, list(counts)), strict=True)
         winner = max(pairs, key=lambda pair: math.log(pair[1]) / counts[pair[0]])[0]
-        entrants = _listed(counts, winner, 1, len(counts))
-        if context:
-            draws = (choice.draws or Draws())._replace(call=entrants)
-            return choice._replace(unmarked=None, draws=draws, context=context, winner=winner)
-        return choice._replace(
-            unmarked=None if choice.draws else Reason.REPEATED_CONTEXT,
-            fresh=(choice.fresh or Draws())._replace(call=entrants),
-            winner=winner,
-        )
+        return choice.with_call(_listed(counts, winner, 1, len(counts)), context)
 
     def _keeping(self, choice: Choice, candidates: Sequence[Candidate]) -> Choice:
         return choice._replace(drafts=kept(candidates)) if self.keep_drafts else choice
 
-    def _claimed(self, context: bytes | None) -> bytes | None:
-        """`context`, if this is its first use anywhere."""
-        if context and self.memory and not self.memory.claim(self.key.fingerprint, context):
-            return None
-        return context
+    def _claim(self, uses: list[bytes]) -> bool:
+        """Use up keyed values. Returns whether none of them was used before, anywhere."""
+        return not self.memory or self.memory.claim(self.key.fingerprint, uses)
 
     @cached_property
     def _tool_context(self) -> bytes | None:
-        if keyed.by_names(self.scheme, self.history.recent):  # These recur by design.
-            return self.history.tool_context(self.scheme)
-        return self._draw_context
-
-    @cached_property
-    def _draw_context(self) -> bytes | None:
-        return self._claimed(self.history.unused_draw_context(self.scheme))
+        context = self.history.tool_context(self.scheme)
+        if not context or keyed.by_names(self.scheme, self.history.recent):  # It recurs by design.
+            return context
+        return context if self._claim([context]) else None
 
     @cached_property
     def _boosts(self) -> dict[str, float]:

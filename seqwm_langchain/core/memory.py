@@ -1,7 +1,7 @@
-"""The memory of used contexts, so that a keyed value settles one draw only.
+"""The memory of used keyed values, so that each settles one draw only.
 
 It is a fixed table of short tags, in buckets that each forget their least recently used tag. So it
-never fills up, and a context that keeps coming back is never forgotten. Taking a new context for a
+never fills up, and a value that keeps coming back is never forgotten. Taking a new value for a
 used one, which happens about once in 500 million, costs only that step's keyed evidence.
 """
 
@@ -12,6 +12,7 @@ import mmap
 import os
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 from seqwm_langchain.core.locks import Lock
@@ -24,7 +25,7 @@ _lock = Lock()
 
 
 class Memory:
-    """Remembers about a million contexts in 4 MiB.
+    """Remembers about a million values in 4 MiB.
 
     Args:
         path: A file through which processes and restarts share it. Without one, or while it cannot
@@ -50,22 +51,25 @@ class Memory:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
         self.ready = True
 
-    def claim(self, fingerprint: str, context: bytes) -> bool:
-        """Use up a key's context. Returns whether this is its first use."""
-        hashed = hashlib.sha256(fingerprint.encode() + context).digest()
-        start, tag = int.from_bytes(hashed[:4]) % _BUCKETS * _BUCKET, hashed[-_TAG:]
+    def claim(self, fingerprint: str, uses: Sequence[bytes]) -> bool:
+        """Use up the values that `uses` name under a key. Returns whether all of them were new."""
+        hashes = [hashlib.sha256(fingerprint.encode() + each).digest() for each in uses]
+        tags = [(int.from_bytes(each[:4]) % _BUCKETS * _BUCKET, each[-_TAG:]) for each in hashes]
         with _lock:
             if self.path:
                 try:
-                    return _claim_in_file(self.path, start, tag)
+                    return _claim_in_file(self.path, tags)
                 except OSError as error:
                     self.error = error
-            first, bucket = _with_tag(self._table[start : start + _BUCKET], tag)
-            self._table[start : start + _BUCKET] = bucket
-            return first
+            all_new = True
+            for start, tag in tags:
+                new, bucket = _with_tag(self._table[start : start + _BUCKET], tag)
+                self._table[start : start + _BUCKET] = bucket
+                all_new &= new
+            return all_new
 
 
-def _claim_in_file(path: Path, start: int, tag: bytes) -> bool:
+def _claim_in_file(path: Path, tags: list[tuple[int, bytes]]) -> bool:
     import fcntl
 
     try:
@@ -77,15 +81,18 @@ def _claim_in_file(path: Path, start: int, tag: bytes) -> bool:
         deadline = time.monotonic() + _LONGEST_WAIT
         while True:
             try:  # Unlike `flock`, this kind of lock is not handed down to a forked child.
-                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, _BUCKET, start)
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 break
             except (BlockingIOError, PermissionError):
                 if time.monotonic() > deadline:  # Its holder is stopped, and the agent must go on.
                     return False
                 os.sched_yield()
-        first, bucket = _with_tag(os.pread(file, _BUCKET, start).ljust(_BUCKET, b"\0"), tag)
-        os.pwrite(file, bucket, start)
-        return first
+        all_new = True
+        for start, tag in tags:
+            new, bucket = _with_tag(os.pread(file, _BUCKET, start).ljust(_BUCKET, b"\0"), tag)
+            os.pwrite(file, bucket, start)
+            all_new &= new
+        return all_new
     finally:
         os.close(file)
 
