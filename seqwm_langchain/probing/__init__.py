@@ -1,0 +1,1 @@
+"""Testing whether a model learnt from the calls that our agent served."""
