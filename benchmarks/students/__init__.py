@@ -1,0 +1,1 @@
+"""Fine-tunes small models on a marked agent's transcripts, and probes them."""
