@@ -25,6 +25,7 @@ class Rule(NamedTuple):
         spare: How many of the latter are free.
         most: The highest stake.
         placed: Whether only pieces at the turn's own place count.
+        unique: Whether only shared features that nothing else has add to the score.
     """
 
     name: str
@@ -35,20 +36,22 @@ class Rule(NamedTuple):
     spare: int = 0
     most: float = 0.98
     placed: bool = False
+    unique: bool = False
 
 
 # The rules with small shares are for material that also holds many calls much like ours.
 RULES = (
     Rule("whole", 3, bar=1.3, missing=2.5, extra=1),
-    Rule("whole", 0.5, bar=9, missing=2, extra=2, most=0.8),
+    Rule("whole", 1, bar=2.5, missing=2, extra=2, most=0.9, unique=True),
     Rule("whole", 0.5, bar=0, missing=2, extra=2, most=0.3),
     Rule("reworded", 3, bar=-0.8, missing=0.11, extra=0.3, spare=3, most=0.97),
     Rule("reworded", 0.5, bar=2.5, missing=0.15, extra=0.02, most=0.6),
-    Rule("reworded", 0.3, bar=8, missing=0.15, extra=0.1, most=0.8),
+    Rule("reworded", 0.3, bar=2.5, missing=0.04, extra=0.04, most=0.9, unique=True),
     Rule("cut short", 3, bar=1.4, missing=0.06, extra=6, spare=3, most=0.99),
     Rule("cut short", 0.5, bar=1, missing=0.01, extra=10, spare=3, most=0.9),
+    Rule("cut short", 0.3, bar=2.5, missing=0, extra=6, spare=3, most=0.9, unique=True),
     Rule("inside other text", 1, bar=3, missing=0.6, extra=0),
-    Rule("inside other text", 0.3, bar=9, missing=0.6, extra=0, most=0.8),
+    Rule("inside other text", 0.3, bar=2.5, missing=0.3, extra=0, most=0.9, unique=True),
     Rule("at its place", 2, bar=0, missing=0.3, extra=0.3, placed=True),
 )
 _SAME, _PLACED, _DIGEST_ALONE = 0.8, 10.0, 6.0  # What each adds to a score.
@@ -116,8 +119,9 @@ class Table:
 
 def _scores(pairs: Pairs, rule: Rule) -> Floats:
     unseen = _DIGEST_ALONE - _COPIED * np.log(np.minimum(pairs.copies, _MOST_COPIES))
+    shared = np.where(pairs.shared < 0, unseen, pairs.unique if rule.unique else pairs.shared)
     scores = (
-        np.where(pairs.shared < 0, unseen, pairs.shared)
+        (shared * (pairs.copies == 1) if rule.unique else shared)
         + _SAME * np.sqrt(pairs.same)
         + _PLACED * pairs.is_placed
         - _STOCK * np.log1p(pairs.earlier)

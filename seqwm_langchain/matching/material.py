@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -70,6 +70,15 @@ class Material:
         self.digests = np.concatenate([self.digests, new])
         self.values = np.concatenate([self.values, new])
         self.records = np.concatenate([self.records, ~np.arange(len(new), dtype=np.uint64)])
+
+    def copies(self, values: Hashes) -> Indices:
+        """How many records hold each of some pieces."""
+        return np.maximum(find(self._once_a_record, values)[1], 1)
+
+    @cached_property
+    def _once_a_record(self) -> Hashes:
+        _, first = np.unique(mixed(self.values, self.records), return_index=True)
+        return np.sort(self.values[first])
 
     def where(self, values: Hashes) -> list[str]:
         """The file and the record in which each of some pieces first stands."""

@@ -76,8 +76,9 @@ class Pairs:
         place: Where both stand: after one request, one call, or both. `is_placed` if anywhere.
         same: 2 for the same digest, 1 for the same values, and 0 for a piece that is only near.
         earlier: For the same call, how many earlier turns had it there among their drafts.
-        copies: For the same call, how often the material has it there.
+        copies: How many records of the material have the piece.
         shared: The weight of the features that both have. It is -1 without kept drafts.
+        unique: About how many of those nothing else has.
         missing: The weight of the draft's other features.
         missing_count, extra_count: How many features only the draft has, and only the piece.
     """
@@ -89,9 +90,10 @@ class Pairs:
     earlier: Indices
     copies: Indices
     shared: Floats
+    unique: Floats
     missing: Floats
-    missing_count: Indices
-    extra_count: Indices
+    missing_count: Floats
+    extra_count: Floats
 
     @property
     def is_placed(self) -> NDArray[np.bool_]:
@@ -104,7 +106,7 @@ def find_pairs(drafts: Drafts, material: Material, on_turns: Callable[[int], obj
     order = np.argsort(material.digests)
     values = material.values[order[find(material.digests[order], material.logged[2])[0]]]
     nearness = _Nearness(drafts, material)
-    found = [*_same(drafts, material, values, nearness.totals)]
+    found = [*_same(drafts, material, values, nearness)]
     if len(drafts.features):
         found.append(nearness.of(*_neighbours(drafts, material, values)))
         for start in range(0, len(drafts.sizes), _TURNS_A_BLOCK):
@@ -126,7 +128,9 @@ def _places(requests: Hashes, before: Hashes) -> list[Hashes]:
     return [requests, both, np.where(before == START, both, before)]
 
 
-def _same(drafts: Drafts, material: Material, logged: Hashes, totals: Floats) -> Iterator[Pairs]:
+def _same(
+    drafts: Drafts, material: Material, logged: Hashes, nearness: "_Nearness"
+) -> Iterator[Pairs]:
     """The pieces that have a draft's digest or values: anywhere, and at the draft's own place."""
     ours = [place[drafts.turns] for place in _places(drafts.requests, drafts.before)]
     requests, members = _beside_requests(drafts, material)
@@ -141,18 +145,18 @@ def _same(drafts: Drafts, material: Material, logged: Hashes, totals: Floats) ->
         for same, own, other in ((2, drafts.digests, digests), (1, drafts.values, values)):
             wanted, keys = mixed(own_places, own), mixed(places, other)
             order = np.argsort(keys)
-            starts, copies = find(keys[order], wanted)
-            [found] = np.nonzero((copies > 0) & (own > 0))
+            starts, sizes = find(keys[order], wanted)
+            [found] = np.nonzero((sizes > 0) & (own > 0))
             found = found[np.argsort(wanted[found], kind="stable")]
             # Two drafts of one turn may have the same values, and must be treated alike.
             new = is_first(wanted[found]) | is_first(drafts.turns[found])
             earlier = ranks(wanted[found][new])[np.cumsum(new) - 1]
             found, earlier = found[earlier < _MOST_TURNS], earlier[earlier < _MOST_TURNS]
-            none = np.zeros(len(found), np.int64)
+            pieces = values[order[starts[found]]]
             yield Pairs(
-                found, values[order[starts[found]]], own_places[found], none + same, earlier,
-                copies[found], np.where(drafts.values[found] > 0, totals[found], -1.0),
-                none.astype(float), none, none,
+                found, pieces, own_places[found], np.full(len(found), same), earlier,
+                material.copies(pieces), np.where(drafts.values[found] > 0, nearness.totals[found], -1.0),
+                nearness.unique[found], *np.zeros((3, len(found))),
             )  # fmt: skip
 
 
@@ -182,11 +186,16 @@ def _neighbours(
     return turns[which], pieces[order[at]], ours[turns[which]]
 
 
+def _uniqueness(weights: Floats) -> Floats:
+    return weights**16
+
+
 class _Nearness:
     """Weighs each feature of each turn by how rare it is, in the material and in earlier turns.
 
     Attributes:
         totals: The weight of all features of each draft.
+        unique: About how many of them nothing else has.
     """
 
     def __init__(self, drafts: Drafts, material: Material) -> None:
@@ -209,6 +218,7 @@ class _Nearness:
         weights = np.maximum(1 - np.log(earlier + np.maximum(texts, 1)) / np.log(seen), 0)
         self._weights = weights[entry]
         self.totals = np.bincount(owners, self._weights, len(drafts.turns)).astype(float)
+        self.unique = np.bincount(owners, _uniqueness(self._weights), len(drafts.turns))
 
         self._postings = material.features << np.uint64(32)
         self._postings |= pairs[:, 1]
@@ -238,16 +248,17 @@ class _Nearness:
         order = np.argsort(pieces)
         which, draft = runs(self._drafts.starts[turns[order]], self._drafts.sizes[turns[order]])
         pieces, places = pieces[order][which], places[order][which]
-        shared, count = np.zeros(len(draft)), np.zeros(len(draft), np.int64)
+        shared, unique, count = np.zeros((3, len(draft)))
         for start in range(0, len(draft), _DRAFTS_A_JOB):
             block = slice(start, start + _DRAFTS_A_JOB)
             row, at = runs(self._starts[draft[block]], self._sizes[draft[block]])
             has = holds(self._material.features, joined(pieces[block][row], self._hashes[at]))
-            shared[block] = np.bincount(row[has], self._weights[at[has]], len(draft[block]))
-            count[block] = np.bincount(row[has], minlength=len(draft[block]))
-        none = np.zeros(len(draft), np.int64)
+            weights = self._weights[at[has]]
+            for sums, each in ((shared, weights), (unique, _uniqueness(weights)), (count, None)):
+                sums[block] = np.bincount(row[has], each, len(draft[block]))
+        none, values = np.zeros(len(draft), np.int64), self._material.worded[pieces]
         return Pairs(
-            draft, self._material.worded[pieces], places, none, none, none + 1, shared,
+            draft, values, places, none, none, self._material.copies(values), shared, unique,
             self.totals[draft] - shared, self._sizes[draft] - count,
             self._material.sizes[pieces] - count,
         )  # fmt: skip
