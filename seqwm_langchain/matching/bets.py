@@ -68,7 +68,8 @@ class Bets(NamedTuple):
     Attributes:
         factors: For each turn, the log of what its bet multiplies the wealth by.
         stakes: For each turn, the share of the wealth that is bet.
-        nearest: For each draft, the pair that backs it, if it is the nearest of its turn, or -1.
+        nearest: For each draft, the pair that backs it, if it is about the nearest of its turn,
+            or else -1.
     """
 
     factors: Floats
@@ -103,7 +104,7 @@ class Table:
         expected = np.add.reduceat(favour * drafts.chances, drafts.starts)
         stakes = rule.most * -np.expm1(-np.maximum(top, 0) / _RAMP)
         nearest = np.full(len(best), -1)
-        [backing] = np.nonzero((leads > 0) & (leads >= top[drafts.turns[pairs.draft]] - 1e-9))
+        [backing] = np.nonzero((leads == best[pairs.draft]) & (favour[pairs.draft] >= 0.5))
         nearest[pairs.draft[backing]] = backing
         return Bets(log_factors(stakes, favour[self._winners], expected), stakes, nearest)
 

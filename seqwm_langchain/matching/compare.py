@@ -42,8 +42,9 @@ def compare(
     factors = np.array([each.factors for each in bets])
     shares = np.array([rule.share for rule in RULES])
 
-    # 3. Judge by all rules together, and explain by the one that won most.
-    best = bets[int(np.argmax(factors.sum(axis=1) + np.log(shares)))]
+    # 3. Judge by all rules together. Explain by the one that won most, or else that bet most.
+    won = factors.sum(axis=1) + np.log(shares / shares.sum())
+    best = bets[int(np.argmax(won if won.max() > 0 else [each.stakes.sum() for each in bets]))]
     favoured: list[list[int]] = [[] for _ in trace.draws]
     for draft in np.nonzero((best.nearest >= 0) & (best.stakes >= _A_MATCH)[drafts.turns])[0]:
         favoured[drafts.turns[draft]].append(int(draft - drafts.starts[drafts.turns[draft]]))

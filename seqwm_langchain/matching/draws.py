@@ -5,7 +5,7 @@ Whether a turn is listed here, and with which candidates, never depends on who w
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -23,6 +23,7 @@ from seqwm_langchain.matching.sources import Source
 
 _LISTED_BY_0_2 = 8
 _LONGEST_WINDOW = 32
+_MOST_REMEMBERED = 1000
 _NO_DRAWS = Weights()
 _SURE, _REPEATED, _NO_HISTORY = "no_doubt", "repeated_context", "missing_history"
 
@@ -74,6 +75,26 @@ class Trace:
     inferred: bool = False
 
 
+class _Used:
+    """The keyed values that earlier draws have used. Only a first use is a fair draw."""
+
+    def __init__(self) -> None:
+        self._by_context: dict[tuple[str | None, bytes], tuple[str, ...] | None] = {}
+
+    def is_new(self, line: Line, context: bytes, candidates: Collection[str] | None) -> bool:
+        """Whether all values of a draw are unused. `None` stands for any candidates."""
+        # A line without a fingerprint may be of any key.
+        names = {(line.fingerprint, context), (None, context)} & self._by_context.keys()
+        earlier = [self._by_context[name] for name in names]
+        if candidates is None or None in earlier:
+            self._by_context[line.fingerprint, context] = None
+            return not earlier
+        seen = {each for some in earlier for each in some or ()}
+        full = len(seen) > _MOST_REMEMBERED
+        self._by_context[line.fingerprint, context] = None if full else (*{*seen, *candidates},)
+        return seen.isdisjoint(candidates)
+
+
 def read_trace(against: Any, keys: Mapping[str, Key], *, skip_damaged: bool = False) -> Trace:
     """Read traces or stamped exports, and check that `keys` made their keyed draws.
 
@@ -89,7 +110,7 @@ def read_trace(against: Any, keys: Mapping[str, Key], *, skip_damaged: bool = Fa
             f"{name} holds no trace line, and no stamp of ours.\nGive --against the file that "
             "Watermark(trace=...) wrote, or a LangSmith export of the marked agent with outputs."
         )
-    used: set[tuple[str | None, bytes]] = set()
+    used = _Used()
     gaps = unlike = 0
     for line, before in _in_order(lines):
         gaps += before is None and line.parent is not None
@@ -155,7 +176,7 @@ def _draw(
     line: Line,
     before: tuple[Action, ...] | None,
     owners: Owners,
-    used: set[tuple[str | None, bytes]],
+    used: _Used,
 ) -> Draw | str:
     """The turn's draw, or why it has none that can be bet on."""
     draws, fresh = line.draws or _NO_DRAWS, line.fresh or _NO_DRAWS
@@ -167,15 +188,8 @@ def _draw(
     if before is not None and len(before) >= min(line.position, scheme.draw_window):
         context = None if line.kind else keyed.draw_context(scheme, line.request, before)
 
-    def is_first_use(context: bytes | None) -> bool:
-        # A line without a fingerprint may be of any key, so it uses the context up for all.
-        if context is None or (line.fingerprint, context) in used or (None, context) in used:
-            return False
-        used.add((line.fingerprint, context))
-        return True
-
     tools = fresh.tool
-    if draws.tool and len(draws.tool) > 1 and is_first_use(context):
+    if draws.tool and len(draws.tool) > 1 and context and used.is_new(line, context, None):
         tools = None if keyed.by_names(scheme, before or ()) else draws.tool
     counts = draws.call or fresh.call
     if not counts:
@@ -184,7 +198,7 @@ def _draw(
         own = context and keyed.call_context(context, tool)
         if not (context := bytes.fromhex(line.context) if line.context else own):
             return _NO_HISTORY
-        if not is_first_use(context):
+        if not used.is_new(line, context, None if _may_be_cut(line, counts) else counts):
             return _REPEATED
         owners.check(line, context, counts, winner)
 
@@ -193,7 +207,7 @@ def _draw(
     chances = {(tool, each): count for each, count in counts.items()}
     if kept and tools and (factors := _tilt(line, before, tools, drafts, owners)):
         chances = {draft: count * factors[draft[0]] for draft, (count, _) in drafts.items()}
-    elif not line.fingerprint and len(counts) == _LISTED_BY_0_2:
+    elif _may_be_cut(line, counts):
         # The winner is listed however light it is. The seven heaviest are listed whoever won.
         del chances[max(chances, key=lambda draft: (-chances[draft], draft))]
     if len(chances) < 2 or (tool, winner) not in chances:
@@ -201,6 +215,10 @@ def _draw(
     total, order = math.fsum(chances.values()), sorted(chances)
     candidates = [Candidate(*d, chances[d] / total, drafts[d][1] if kept else None) for d in order]
     return Draw(line, tuple(candidates), order.index((tool, winner)), kept, before)
+
+
+def _may_be_cut(line: Line, counts: Mapping[str, float]) -> bool:
+    return not line.fingerprint and len(counts) >= _LISTED_BY_0_2
 
 
 def _tilt(

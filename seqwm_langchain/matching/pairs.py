@@ -153,10 +153,10 @@ def _same(
             earlier = ranks(wanted[found][new])[np.cumsum(new) - 1]
             found, earlier = found[earlier < _MOST_TURNS], earlier[earlier < _MOST_TURNS]
             pieces = values[order[starts[found]]]
+            shared = np.where(drafts.values[found] > 0, nearness.totals[found], -1.0)
             yield Pairs(
                 found, pieces, own_places[found], np.full(len(found), same), earlier,
-                material.copies(pieces), np.where(drafts.values[found] > 0, nearness.totals[found], -1.0),
-                nearness.unique[found], *np.zeros((3, len(found))),
+                material.copies(pieces), shared, nearness.unique[found], *np.zeros((3, len(found))),
             )  # fmt: skip
 
 

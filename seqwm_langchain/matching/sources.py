@@ -179,11 +179,17 @@ def _file(file: IO[bytes], told: Input, size: int) -> Iterator[Batch]:
             yield from _parquet(plain, told.name)
         elif head.startswith(_ARCHIVES) or head.startswith(b"ustar", 257):
             told.kind = ARCHIVE
-        elif sum(map(start.count, "\0\1\2\3\4\5\ufffd")) > len(start) / 5:
+        elif _is_binary(start, encoding):
             told.kind = BINARY
         elif start.strip():
             blocks = _blocks(plain, encoding, told.name, MOST_EXPANSION * max(size, 4096))
             yield from _text(blocks, start, told)
+
+
+def _is_binary(start: str, encoding: str) -> bool:
+    if encoding.endswith(("-le", "-be")):  # A zero byte led to that guess, and any bytes decode.
+        return len(start.encode("ascii", "ignore")) < len(start) / 4
+    return sum(map(start.count, "\0\1\2\3\4\5\ufffd")) > len(start) / 5
 
 
 def _blocks(file: Any, encoding: str, name: str, most: int) -> Iterator[bytes]:
@@ -208,7 +214,7 @@ def _blocks(file: Any, encoding: str, name: str, most: int) -> Iterator[bytes]:
 def _text(blocks: Iterator[bytes], start: str, told: Input) -> Iterator[Batch]:
     first_lines = [line.strip() for line in start.splitlines() if line.strip()][:3]
     is_lines = len(start) < _HEAD // 4 or len(first_lines) > 1
-    is_lines = is_lines and any(_is_json(line) for line in first_lines[:1])
+    is_lines = is_lines and _is_json(first_lines[0])
     told.kind = "JSON Lines" if is_lines else "text"
     named_table = told.name.lower().removesuffix(".gz").endswith((".csv", ".tsv"))
     if not is_lines and first_lines[0].startswith(("{", "[")):
@@ -271,7 +277,7 @@ def _documents(data: Any) -> Iterator[bytes]:
 def _delimiter(start: str, named_table: bool) -> str | None:
     """The one that gives most of the first rows the same number of cells."""
     best, best_fit = "," if named_table else None, 0.0 if named_table else 0.7
-    for delimiter in ",;\t|":
+    for delimiter in "\t;|,":
         with suppress(csv.Error):
             rows = csv.reader(io.StringIO(start, newline=""), delimiter=delimiter)
             widths = [len(row) for row in islice(rows, 50) if row]

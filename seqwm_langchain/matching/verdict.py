@@ -15,7 +15,7 @@ from seqwm_langchain.matching.draws import Draw, Trace
 from seqwm_langchain.matching.wealth import Floats, log_wealth, p_value
 
 # A copied call wins about this share of its draw's entropy, and trying many rules costs a little.
-_WON, _COST_OF_RULES = 0.8, 1.5
+WON, COST_OF_RULES = 0.8, 1.5
 
 
 def by_owner(trace: Trace) -> dict[str | None, Indices]:
@@ -101,10 +101,10 @@ def judge_bets(
 def _outlook(draws: Sequence[Draw], calls: int, level: float) -> tuple[float, int]:
     """The chance of detecting a copy of `calls` draws, and how many more make that enough."""
     chances = np.array([each.chance for draw in draws for each in draw.candidates])
-    gains = -_WON * np.log(chances)
+    gains = -WON * np.log(chances)
     mean = float(chances @ gains) / len(draws)
     spread = math.sqrt(max(float(chances @ gains**2) / len(draws) - mean**2, 0.1))
-    goal, normal = _COST_OF_RULES - math.log(level), NormalDist()
+    goal, normal = COST_OF_RULES - math.log(level), NormalDist()
     margin = normal.inv_cdf(ENOUGH) * spread
     enough = math.ceil(((margin + math.sqrt(margin**2 + 4 * mean * goal)) / (2 * mean)) ** 2)
     power = normal.cdf((calls * mean - goal) / (spread * math.sqrt(calls))) if calls else 0.0

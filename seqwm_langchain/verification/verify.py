@@ -1,6 +1,7 @@
 """Reading a log and judging it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -112,15 +113,16 @@ def verify(
                 skip_damaged=skip_damaged, show_matches=show_matches, progress=progress,
             )  # fmt: skip
         else:
-            scanned = scan(
-                source,
-                workers,
-                skip_damaged=skip_damaged,
-                prompts=rescoring,
-                hashes=on_log is not None,
-                on_bytes=partial(progress, "reading"),
-            )
-            scanned.require_calls()
+            with _advising_against():
+                scanned = scan(
+                    source,
+                    workers,
+                    skip_damaged=skip_damaged,
+                    prompts=rescoring,
+                    hashes=on_log is not None,
+                    on_bytes=partial(progress, "reading"),
+                )
+                scanned.require_calls()
             log, buckets = scanned.log, list(scanned.buckets.values())
             if on_log or each or rescoring:
                 log, buckets = scanned.assembled(), []
@@ -128,6 +130,17 @@ def verify(
     if on_log:
         on_log(log)
     return replace(result, warnings=(*log.warnings, *result.warnings))
+
+
+@contextmanager
+def _advising_against() -> Iterator[None]:
+    """What is no log may still hold our calls."""
+    try:
+        yield
+    except InputError as error:
+        if "not a log" in str(error) or "no tool calls" in str(error):
+            error.args = (f"{error}\nTo search any file for your own calls, add --against TRACE.",)
+        raise
 
 
 def _with_advice(result: Result, log: Log) -> Result:

@@ -42,7 +42,7 @@ def seqwm(capsys, tmp_path, monkeypatch):
 def files(tmp_path, key):
     """seqwm.key, other.key, a marked trace.jsonl of 240 calls, and short.jsonl of 3."""
     key.save(tmp_path / "seqwm.key")
-    seeded_key(1).save(tmp_path / "other.key")
+    seeded_key(2).save(tmp_path / "other.key")
     play(key, 40, trace=tmp_path / "trace.jsonl")
     play(key, 1, 3, trace=tmp_path / "short.jsonl", seed=1)
     return tmp_path
