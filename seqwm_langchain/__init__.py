@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from seqwm_langchain.core.scheme import Scheme
     from seqwm_langchain.detection.result import Result
     from seqwm_langchain.logs.sources.langsmith_project import project_runs
+    from seqwm_langchain.probing.probe import probe
     from seqwm_langchain.verification.monitor import Monitor
     from seqwm_langchain.verification.verify import verify
 
@@ -35,6 +36,7 @@ _HOMES = {
     "Watermark": "agents.watermark",
     "WatermarkCallbackHandler": "agents.callback",
     "WatermarkMiddleware": "agents.middleware",
+    "probe": "probing.probe",
     "project_runs": "logs.sources.langsmith_project",
     "verify": "verification.verify",
 }
@@ -53,6 +55,7 @@ __all__ = [
     "Watermark",
     "WatermarkCallbackHandler",
     "WatermarkMiddleware",
+    "probe",
     "project_runs",
     "verify",
 ]

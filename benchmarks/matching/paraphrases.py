@@ -41,7 +41,10 @@ _Turn = tuple[list[str], str]
 
 def drafts_of(data: Path) -> dict[str, list[list[str]]]:
     """The text of each task's drafts. The first is the one to paraphrase."""
-    queries = [[str(*c[1].values()) for c in calls if c] for calls in search.recorded().values()]
+    queries = [
+        [query for call in calls if call and isinstance(query := call[1].get("query"), str)]
+        for calls in search.recorded().values()
+    ]
     sql = [[a["query"] for _, a in t.turns[0]] for t in recorded(data, "sql-smollm2")[:_TASKS]]
     return dict(zip(_ASKS, (queries, sql), strict=True))
 

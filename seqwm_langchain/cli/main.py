@@ -14,6 +14,7 @@ from typer import Option
 from seqwm_langchain import __version__
 from seqwm_langchain.cli import flags
 from seqwm_langchain.cli.inspect import inspect
+from seqwm_langchain.cli.probe import probe
 from seqwm_langchain.cli.verify import verify
 from seqwm_langchain.core.errors import SeqWMError
 
@@ -106,6 +107,7 @@ def doctor(
 
 
 app.command()(verify)
+app.command()(probe)
 app.command()(inspect)
 
 

@@ -23,7 +23,6 @@ from seqwm_langchain.matching.sources import Source
 
 _LISTED_BY_0_2 = 8
 _LONGEST_WINDOW = 32
-_MOST_REMEMBERED = 1000
 _NO_DRAWS = Weights()
 _SURE, _REPEATED, _NO_HISTORY = "no_doubt", "repeated_context", "missing_history"
 
@@ -79,20 +78,25 @@ class _Used:
     """The keyed values that earlier draws have used. Only a first use is a fair draw."""
 
     def __init__(self) -> None:
-        self._by_context: dict[tuple[str | None, bytes], tuple[str, ...] | None] = {}
+        self._by_context: dict[tuple[str | None, bytes], set[str] | None] = {}
 
-    def is_new(self, line: Line, context: bytes, candidates: Collection[str] | None) -> bool:
-        """Whether all values of a draw are unused. `None` stands for any candidates."""
+    def has(self, line: Line, context: bytes, candidates: Collection[str] | None) -> bool:
+        """Whether any value of a draw is used. `None` stands for any candidates."""
         # A line without a fingerprint may be of any key.
         names = {(line.fingerprint, context), (None, context)} & self._by_context.keys()
-        earlier = [self._by_context[name] for name in names]
-        if candidates is None or None in earlier:
-            self._by_context[line.fingerprint, context] = None
-            return not earlier
-        seen = {each for some in earlier for each in some or ()}
-        full = len(seen) > _MOST_REMEMBERED
-        self._by_context[line.fingerprint, context] = None if full else (*{*seen, *candidates},)
-        return seen.isdisjoint(candidates)
+        return any(
+            seen is None or candidates is None or not seen.isdisjoint(candidates)
+            for seen in map(self._by_context.__getitem__, names)
+        )
+
+    def is_new(self, line: Line, context: bytes, candidates: Collection[str] | None) -> bool:
+        """The opposite, after which the values are used."""
+        is_new, name = not self.has(line, context, candidates), (line.fingerprint, context)
+        if candidates is None:
+            self._by_context[name] = None
+        elif (seen := self._by_context.setdefault(name, set())) is not None:
+            seen.update(candidates)
+        return is_new
 
 
 def read_trace(against: Any, keys: Mapping[str, Key], *, skip_damaged: bool = False) -> Trace:
@@ -188,9 +192,16 @@ def _draw(
     if before is not None and len(before) >= min(line.position, scheme.draw_window):
         context = None if line.kind else keyed.draw_context(scheme, line.request, before)
 
+    drafts = {(name, digest(value)): (count, value) for name, value, count in line.drafts or ()}
     tools = fresh.tool
     if draws.tool and len(draws.tool) > 1 and context and used.is_new(line, context, None):
         tools = None if keyed.by_names(scheme, before or ()) else draws.tool
+    # The two draws count as one only if the second would be fair whichever tool had won.
+    if tools and (
+        context is None
+        or any(used.has(line, keyed.call_context(context, name), [each]) for name, each in drafts)
+    ):
+        tools = None
     counts = draws.call or fresh.call
     if not counts:
         return line.unmarked or _SURE
@@ -202,7 +213,6 @@ def _draw(
             return _REPEATED
         owners.check(line, context, counts, winner)
 
-    drafts = {(name, digest(value)): (count, value) for name, value, count in line.drafts or ()}
     kept = {each: count for (name, each), (count, _) in drafts.items() if name == tool} == counts
     chances = {(tool, each): count for each, count in counts.items()}
     if kept and tools and (factors := _tilt(line, before, tools, drafts, owners)):
