@@ -44,6 +44,7 @@ class SimulatedVLLM:
         processed: Whether logprobs come after the sampling settings.
         grammar: Whether every call is held to a grammar, as under --tool-strict-level.
         watermark: Whether vLLM's own token watermark is on.
+        tells_cached: Whether usage has cached tokens, as under --enable-prompt-tokens-details.
         defaults: The generation config.
         interfere: Sees each request's path and body, and may return a status and body instead.
         requests: The path and body of each request.
@@ -56,7 +57,7 @@ class SimulatedVLLM:
         self.arguments: Json | list[tuple[Json, float]] = {"query": "Oslo"}
         self.preamble = ""
         self.turns = 10**9
-        self.processed = self.grammar = self.watermark = False
+        self.processed = self.grammar = self.watermark = self.tells_cached = False
         self.defaults: Json = {"temperature": 1.0, "top_p": 1.0}
         self.api_key = "none"
         self.prefix = ""
@@ -107,6 +108,7 @@ class SimulatedVLLM:
     def answer(self, path: str, body: Json) -> Json | list[Json]:
         """The response to a request: a list if it is a stream."""
         with self._lock:
+            self._hits = _CONTEXT
             if path == "/v1/models":
                 return {"data": [{"id": "toy", "object": "model", "owned_by": "vllm"}]}
             if path == "/v1/responses":
@@ -144,6 +146,7 @@ class SimulatedVLLM:
             chain = hash((chain, *tokens[end - BLOCK : end]))
             hits += chain in self._cached and end < len(prompt)
             self._cached.add(chain)
+        self._hits = min(self._hits, BLOCK * hits)
         self.computed += len(tokens) - BLOCK * hits
 
     def _model(self, names: list[str] | None, *, masked: bool = False) -> ToyModel:
@@ -188,13 +191,17 @@ class SimulatedVLLM:
             ending = "stop" if stopped else "length"
             if "structural_tag" in grammar:  # It ends the text at its last element.
                 last = json.loads(grammar["structural_tag"])["format"]["elements"][-1]
-                text = "".join(text.rpartition(last.get("value", "}"))[:2])
+                before = self.tokenizer.decode(prompts[0]).rpartition(START)[2]
+                text = text[: json.JSONDecoder().raw_decode(text, text.index("{"))[1]]
+                text += last.get("value", "")
+                whole = self.tokenizer.encode(before + text + END)
+                ids = whole[len(self.tokenizer.encode(before)) :]
             tops = [dict(step.listed) for step in steps]
             logprobs = {"tokens": [step.listed[0][0] for step in steps], "top_logprobs": tops}
             choice = {"text": text, "finish_reason": ending, "token_ids": ids, "logprobs": logprobs}
             choices.append({"index": len(choices), **choice})
         written = sum(len(choice["token_ids"]) for choice in choices)
-        return {"choices": choices, "usage": _usage(sum(map(len, prompts)), written)}
+        return {"choices": choices, "usage": self._usage(sum(map(len, prompts)), written)}
 
     def _chat(self, body: Json) -> Json | list[Json]:
         prompt, choice = self.tokenizer.encode(self._render(body)), body.get("tool_choice")
@@ -217,7 +224,7 @@ class SimulatedVLLM:
         head: Json = {"id": f"chatcmpl-{uuid.uuid4().hex}", "model": "toy"}
         kind = "chat.completion" + ".chunk" * bool(body.get("stream"))
         head |= {"object": kind, "created": 0, "system_fingerprint": "vllm-0.32.0-toy"}
-        tail = head | {"choices": [], "usage": _usage(len(prompt), sum(map(len, answers)))}
+        tail = head | {"choices": [], "usage": self._usage(len(prompt), sum(map(len, answers)))}
         told = body.get("include_reasoning", True)
         if body.get("return_token_ids"):
             head["prompt_token_ids"] = prompt
@@ -265,6 +272,11 @@ class SimulatedVLLM:
             deltas.append(delta)
         return deltas, "tool_calls" if name else "stop" if turn else "length"
 
+    def _usage(self, read: int, written: int) -> Json:
+        usage = {"prompt_tokens": read, "completion_tokens": written}
+        cached = {"prompt_tokens_details": {"cached_tokens": self._hits}}
+        return usage | {"total_tokens": read + written} | (cached if self.tells_cached else {})
+
     def _entry(self, step: Step, body: Json) -> Json:
         piece = self.tokenizer.decode([step.token])
         listed = [
@@ -283,10 +295,6 @@ def _json(arguments: Json) -> str:
 def _is_sound(text: str) -> bool:
     """Whether vLLM's parser would take a turn. The toy knows only unclosed strings as a flaw."""
     return len(re.findall(r'(?<!\\)"', text)) % 2 == 0
-
-
-def _usage(read: int, written: int) -> Json:
-    return {"prompt_tokens": read, "completion_tokens": written, "total_tokens": read + written}
 
 
 def _message(deltas: list[Json]) -> Json:

@@ -8,9 +8,12 @@ from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.calls.reply import Reply
 from seqwm_langchain.core.decision import Decision
 
+HELD_ANSWER = 2000
+"""How many characters of a streamed answer wait for a draw among whole answers."""
+
 
 class Backbone(ABC):
-    """A source of tool probabilities, and of rival calls.
+    """A source of tool probabilities, and of further candidates for a call.
 
     Attributes:
         stateless: Whether its server is known to keep nothing for a setting that we do not know.
@@ -28,6 +31,10 @@ class Backbone(ABC):
     @abstractmethod
     def probabilities(self, call: ModelCall) -> Plan[dict[str, float]]:
         """Each offered tool's probability, given that the model calls one."""
+
+    def drafts(self, call: ModelCall) -> tuple[int, bool]:
+        """How many drafts it takes for `call`, and whether the extra ones share one prompt."""
+        return 4, False
 
     def unsteered(self, call: ModelCall) -> Plan[Reply]:
         """Answer a call that cannot be marked."""

@@ -1,10 +1,12 @@
 """Letting the key pick one of several whole answers that the model wrote to one request."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from langchain_core.messages import AIMessage
 
-from seqwm_langchain.calls.reply import first_tool
+from seqwm_langchain.calls.arguments import with_arguments
+from seqwm_langchain.calls.reply import Reply, first_tool
 from seqwm_langchain.core.actions import digest
 from seqwm_langchain.core.decision import Candidate, Choice, Decision
 
@@ -44,6 +46,20 @@ def settle_call(
     arguments = [answers[index].tool_calls[0]["args"] for index in places]
     winner, choice = decision.draw_call(choice, arguments)
     return places[winner], choice
+
+
+def settle_arguments(reply: Reply, samples: Sequence[AIMessage], decision: Decision) -> Reply:
+    """The call draw among other answers' first calls. Only the arguments pass into `reply`."""
+    first, *later = reply.message.tool_calls
+    name = first["name"]
+    taken = [call["args"] for call in later if call["name"] == name]
+    found = [each.tool_calls[0]["args"] for each in samples if first_tool(each) == name]
+    choice = reply.choice or Choice(name)
+    # A turn that makes several calls at once must not come to make one of them twice.
+    if not (found := [arguments for arguments in found if arguments not in taken]):
+        return reply if choice.drawn else replace(reply, choice=Choice(name, None, "invalid_call"))
+    index, choice = decision.draw_call(choice, found)
+    return replace(with_arguments(reply, found[index]), choice=choice)
 
 
 def _excluded(answer: AIMessage, decision: Decision) -> list[tuple[str, str]]:

@@ -1,44 +1,53 @@
-"""Keeps a dead scorer from adding its timeout to every step."""
+"""Pausing our own requests to a server that is in trouble, so that the agent is spared it."""
 
-import threading
+import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from seqwm_langchain.core.errors import MarkingError
+from seqwm_langchain.core.locks import Lock
 
-_SLOW = 2.0
-_FIRST_REST, _LONGEST_REST = 30.0, 600.0
+AFTER_TIMEOUT = 30.0
+"""The shortest pause after a failure that kept the agent waiting."""
+
+_LONGEST_REST = 600.0
+_CALM_TURNS = 20
 
 
 class Breaker:
-    """After a slow failure, repeats it at once, and lets one try through at growing intervals."""
+    """A pause that doubles each time the trouble comes back, and resets after 20 good turns.
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._fault: tuple[str, str] | None = None
-        self._rest = _FIRST_REST
-        self._until = 0.0
+    Args:
+        first: The seconds of the first pause.
+    """
 
-    @contextmanager
-    def guard(self, *, any_failure: bool = False) -> Iterator[None]:
-        """Run a block that may raise `MarkingError`, unless it is time to rest."""
-        start = time.monotonic()
+    def __init__(self, first: float = 1.0) -> None:
+        self._lock = Lock()
+        self._cause: tuple[str, str] | None = None
+        self._first = self._rest = first
+        self._until = -math.inf
+        self._calm = 0
+
+    @property
+    def resting(self) -> MarkingError | None:
+        """Why no request may be sent now."""
+        cause = self._cause
+        return MarkingError(*cause) if cause and time.monotonic() < self._until else None
+
+    def back_off(self, cause: MarkingError, at_least: float = 0.0) -> bool:
+        """Pause. Returns whether this is news: many requests report the same trouble."""
         with self._lock:
-            trying_again = self._fault is not None
-            if self._fault:
-                if start < self._until:
-                    raise MarkingError(*self._fault)
-                self._rest = min(2 * self._rest, _LONGEST_REST)
-                self._until = start + self._rest
-        try:
-            yield
-        except MarkingError as error:
-            if any_failure or error.reason == "timeout" or time.monotonic() - start > _SLOW:
-                with self._lock:
-                    self._fault = str(error), error.reason
-                    self._until = time.monotonic() + self._rest
-            raise
-        if trying_again:
-            with self._lock:
-                self._fault, self._rest = None, _FIRST_REST
+            now = time.monotonic()
+            rest = min(max(at_least, self._rest * (is_news := now >= self._until)), _LONGEST_REST)
+            if is_news:
+                self._rest = 2 * rest
+            self._until = max(self._until, now + rest)
+            self._cause, self._calm = (str(cause), cause.reason), 0
+            return is_news
+
+    def recover(self) -> bool:
+        """Note a turn without trouble. Returns whether that completes a run of them."""
+        with self._lock:
+            self._calm = (self._calm + 1) % _CALM_TURNS
+            if not self._calm:
+                self._rest = self._first
+            return not self._calm

@@ -1,6 +1,6 @@
 """One call that an agent makes to its chat model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -34,6 +34,7 @@ class ModelCall:
         may_be_discarded: Whether to hide from callbacks the models that this one calls, too.
         admitted: Whether the model's rate limiter has let the call through already.
         run_manager: Where the model may report its progress.
+        on_drafted: Called whenever a draft of this call has been read to its end.
     """
 
     model: BaseChatModel
@@ -46,6 +47,7 @@ class ModelCall:
     may_be_discarded: bool = False
     admitted: bool = False
     run_manager: Any = None
+    on_drafted: Callable[[], object] | None = None
 
     @cached_property
     def offered(self) -> tuple[str, ...]:

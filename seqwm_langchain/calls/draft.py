@@ -1,7 +1,9 @@
 """The model's own answer. Its text goes out at once, and its tool calls wait for the decision."""
 
 import json
+import time
 from collections.abc import AsyncIterator, Iterator
+from dataclasses import replace
 from typing import Any, cast
 
 from langchain_core.language_models.chat_models import generate_from_stream
@@ -27,11 +29,15 @@ class Draft:
 
     Attributes:
         result: The whole answer, once it has been read to its end.
+        failed: Whether the model has raised an error.
+        seconds: How long the model has been waited for.
     """
 
     def __init__(self, call: ModelCall, patience: int | None = None) -> None:
         self.result: ChatResult | None = None
         self.patience = patience
+        self.failed = False
+        self.seconds = self._start = 0.0
         self._call = call
         # Only if the caller streams: servers parse, fail and retry differently when they do.
         self._source = _Chunks(call) if call.streaming else None
@@ -50,6 +56,11 @@ class Draft:
     def spoke(self) -> bool:
         """Whether some of the answer has gone out, so that no other can take its place."""
         return bool(self._sent)
+
+    @property
+    def shown(self) -> list[ChatGenerationChunk]:
+        """The chunks that have gone out with content or a part of a call."""
+        return [c for c in self._sent if c.message.content or _parts(c)]
 
     @property
     def cut_short(self) -> bool:
@@ -122,11 +133,23 @@ class Draft:
 
     def advance(self) -> Plan[None]:
         """Read one more chunk, or the whole answer if it is not streamed."""
-        if self._source is None:
-            self.result = yield from self._call.generate()
-            return
         if not self.started:
             yield from self._call.admit()
+            self._start = time.monotonic()
+        try:
+            yield from self._read()
+        except Exception:
+            self.failed = True
+            raise
+        finally:
+            self.seconds = time.monotonic() - self._start
+        if self.result and self._call.on_drafted:
+            self._call.on_drafted()
+
+    def _read(self) -> Plan[None]:
+        if self._source is None:
+            self.result = yield from replace(self._call, admitted=True).generate()
+            return
         try:
             if not (chunk := (yield from perform(self._source.next, self._source.anext))):
                 internals.check_complete(self._call.model, self._sent + self._held)

@@ -52,6 +52,8 @@ _SERVING = """
     prompt_cache_options keep_alive num_ctx num_gpu num_thread validate_model_on_init
     validate_base_url polling_interval default_query extra_query http_options http_socket_options
     max_concurrent_requests deployment_name openai_api_type aws_access_key_id usage
+    app_title app_categories openrouter_provider route custom_llm_provider base_model router
+    drop_params
 """
 _HARMLESS = frozenset(f"{_SAMPLING} {_REASONING} {_FORM} {_SERVING}".split())
 _TRANSPORT = re.compile(r"(.*_)?(api_key|api_base|version|timeout|retries|headers)|base_url|ls_.*")
@@ -60,6 +62,7 @@ _TRANSPORT = re.compile(r"(.*_)?(api_key|api_base|version|timeout|retries|header
 _CONNECTION = re.compile(
     r"(.*_)?(access_key|token|token_provider|credentials|profile_name|client|client_args"
     r"|client_kwargs|url|endpoint|proxy|region_name|organization)"
+    r"|session_id|trace"  # OpenRouter groups and labels requests by these.
 )
 # Even a server that is known to ignore strange fields has these.
 _STATEFUL = re.compile(r".*previous_.*_id|conversation|store|background|prompt|kv_transfer_params")

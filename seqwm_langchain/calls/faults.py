@@ -1,11 +1,18 @@
 """Telling what went wrong with a request, whichever SDK sent it."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from seqwm_langchain.core.errors import MarkingError
 
 _LONGEST_CHAIN = 8
+_SPENT = re.compile(
+    r"insufficient.(quota|funds|balance)|current quota|credit|budget|spend|billing|usage limit"
+    r"|per.?(day|month)|daily|monthly|quota.?exceeded",
+    re.IGNORECASE,
+)
+_BRIEF = re.compile(r"per.?(min|sec)", re.IGNORECASE)
 
 
 def status_of(error: BaseException) -> int | None:
@@ -30,6 +37,23 @@ def is_rate_limit(error: Exception) -> bool:
     return status_of(error) == 429 or "RateLimit" in names or "Throttling" in names
 
 
+def is_spent_quota(error: Exception) -> bool:
+    """Whether a limit is on money or on the day's use, so that a short wait will not lift it."""
+    text = " ".join(f"{each} {getattr(each, 'body', '')}" for each in _chain(error))
+    return bool(_SPENT.search(text)) and not _BRIEF.search(text)
+
+
+def is_timeout(error: Exception) -> bool:
+    """Whether an SDK gave up waiting."""
+    return any("timeout" in type(each).__name__.lower() for each in _chain(error))
+
+
+def is_outage(error: Exception) -> bool:
+    """Whether a request failed for a reason that has nothing to do with what it asked."""
+    cut_off = any("Connect" in type(each).__name__ for each in _chain(error))
+    return cut_off or is_timeout(error) or status_of(error) in (429, 502, 503, 504, 529)
+
+
 def is_overload(error: Exception) -> bool:
     """Whether a server says that it is too busy for anyone."""
     return status_of(error) in (503, 529)
@@ -51,7 +75,7 @@ def as_fault(error: Exception, doing: str, reason: str) -> MarkingError:
     """Describe any failure while `doing` something."""
     if isinstance(error, MarkingError):
         return error
-    if "timeout" in type(error).__name__.lower():
+    if is_timeout(error):
         reason = "timeout"
     fault = MarkingError(
         f"{doing} failed with {type(error).__name__}: {str(error)[:300]!r}. Run `seqwm doctor`.",

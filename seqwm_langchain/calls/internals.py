@@ -121,21 +121,9 @@ def variant(model: _Model, **fields: Any) -> _Model:
     return cast(_Model, view(model, borrowing(kind)).model_copy(update=fields))
 
 
-def without_retries(model: _Model) -> _Model:
-    """`model`, with the retries of its SDK turned off, where that is known to be possible."""
-    fields: dict[str, Any] = {}
-    for prefix in ("", "async_"):
-        root, chat = vars(model).get(f"root_{prefix}client"), vars(model).get(f"{prefix}client")
-        own = vars(model).get(f"_{prefix}client")
-        # A client that the user has replaced or patched would not be copied with the rest.
-        if root and chat is root.chat.completions and "create" not in vars(chat):  # OpenAI's
-            root = fields[f"root_{prefix}client"] = root.with_options(max_retries=0)
-            fields[f"{prefix}client"] = root.chat.completions
-        elif own and type(own).__module__.startswith("anthropic"):
-            fields[f"_{prefix}client"] = own.with_options(max_retries=0)
-    if model._llm_type == "chat-google-generative-ai":
-        fields["max_retries"] = 1  # It counts attempts.
-    return variant(model, **fields) if fields else model
+def is_sync_only(model: BaseChatModel) -> bool:
+    """Whether LangChain runs the model's async calls in the event loop's executor."""
+    return type(model)._agenerate is BaseChatModel._agenerate
 
 
 @cache

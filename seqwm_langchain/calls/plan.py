@@ -5,14 +5,15 @@ yields the chunks that may reach the user. The drivers below do the I/O.
 """
 
 import asyncio
+import threading
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator, Sequence
-from concurrent.futures import wait
+from concurrent import futures
+from contextvars import copy_context
 from functools import partial
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 from langchain_core.outputs import ChatGenerationChunk
-from langchain_core.runnables.config import ContextThreadPoolExecutor
 
 T = TypeVar("T")
 _MOST_AT_ONCE = 16
@@ -42,53 +43,83 @@ def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
     """Carry out plans concurrently. The first failure is raised, and the rest are given up."""
     if len(plans) < 2:
         return [(yield from plans[0])] if plans else []
-
-    def in_threads() -> list[T]:
-        pool = ContextThreadPoolExecutor(min(len(plans), _MOST_AT_ONCE))
-        try:
-            return [future.result() for future in [pool.submit(run, plan) for plan in plans]]
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-
-    async def in_tasks() -> list[T]:
-        slots = asyncio.Semaphore(_MOST_AT_ONCE)
-
-        async def limited(plan: Plan[T]) -> T:
-            async with slots:
-                return await arun(plan)
-
-        tasks = [asyncio.ensure_future(limited(plan)) for plan in plans]
-        try:
-            return await asyncio.gather(*tasks)
-        finally:
-            for task in tasks:
-                task.cancel()
-
-    return (yield from perform(in_threads, in_tasks))
+    batch = Background(plans)
+    yield from batch.start()
+    return cast(list[T], (yield from batch.results()))
 
 
 def within(seconds: float, plans: Sequence[Plan[T]]) -> Plan[list[T | None]]:
     """Carry out plans all at once. Those that take longer are given up, and give `None`."""
+    batch = Background(plans)
+    yield from batch.start()
+    return (yield from batch.results(seconds))
 
-    def in_threads() -> list[T | None]:
-        pool = ContextThreadPoolExecutor(len(plans))
+
+class Background(Generic[T]):
+    """Plans that run beside the one that started them, in tasks or in threads.
+
+    A task that is given up ends at once, and a thread after its current piece of I/O. The threads
+    are daemons, so that a request which hangs never keeps the process from exiting.
+    """
+
+    def __init__(self, plans: Sequence[Plan[T]]) -> None:
+        self._plans = plans
+        self._futures: list[Any] = []
+        self._given_up = False
+
+    def start(self, *, in_threads: bool = False) -> Plan[None]:
+        """Set them going. `in_threads` keeps blocking work out of an event loop's executor."""
+
+        async def astart() -> None:
+            if in_threads:
+                self._start_threads()
+                self._futures = [asyncio.wrap_future(each) for each in self._futures]
+                return
+            slots = asyncio.Semaphore(_MOST_AT_ONCE)
+
+            async def limited(plan: Plan[T]) -> T:
+                async with slots:
+                    return await arun(plan)
+
+            self._futures = [asyncio.ensure_future(limited(plan)) for plan in self._plans]
+
+        return perform(self._start_threads, astart)
+
+    def results(self, seconds: float | None = None) -> Plan[list[T | None]]:
+        """Wait for them, and give up those that are late, as `None`. A failure is raised."""
+        how: Any = {"timeout": seconds and max(seconds, 0), "return_when": futures.FIRST_EXCEPTION}
         try:
-            futures = [pool.submit(run, plan) for plan in plans]
-            done = wait(futures, seconds).done
-            return [future.result() if future in done else None for future in futures]
+            waits: Any = [partial(kind.wait, self._futures, **how) for kind in (futures, asyncio)]
+            done, _ = yield from perform(*waits)
+            for each in done:
+                each.exception()  # Or asyncio would log every failure but the one that is raised.
+            return [each.result() if each in done else None for each in self._futures]
         finally:
-            pool.shutdown(wait=False)
+            self.cancel()
 
-    async def in_tasks() -> list[T | None]:
-        tasks = [asyncio.ensure_future(arun(plan)) for plan in plans]
-        try:
-            done, _ = await asyncio.wait(tasks, timeout=seconds)
-            return [task.result() if task in done else None for task in tasks]
-        finally:
-            for task in tasks:
-                task.cancel()
+    def cancel(self) -> None:
+        """Give up those that have not finished."""
+        self._given_up = True
+        for each in self._futures:
+            each.cancel()
 
-    return perform(in_threads, in_tasks)
+    def _start_threads(self) -> None:
+        self._futures = [futures.Future() for _ in self._plans]
+        jobs = iter([*zip(self._plans, self._futures, strict=True)])
+        for _ in self._plans[:_MOST_AT_ONCE]:
+            work = partial(copy_context().run, self._work, jobs)
+            threading.Thread(target=work, name="seqwm-request", daemon=True).start()
+
+    def _work(self, jobs: Iterator[tuple[Plan[T], "futures.Future[T]"]]) -> None:
+        for plan, future in jobs:
+            if future.set_running_or_notify_cancel():
+                progress = _Progress(plan, lambda: self._given_up)
+                try:
+                    for _ in _drive(progress):
+                        pass
+                    future.set_result(progress.result)
+                except BaseException as error:
+                    future.set_exception(error)
 
 
 def sleep(seconds: float) -> Plan[None]:
@@ -127,10 +158,10 @@ class _Abandoned(BaseException):
 
 
 class _Progress:
-    """Iterates a plan, handing it the outcome of each item."""
+    """Iterates a plan, handing it the outcome of each item, until it is `given_up`."""
 
-    def __init__(self, plan: Plan[Any]) -> None:
-        self._plan = plan
+    def __init__(self, plan: Plan[Any], given_up: Callable[[], bool] = bool) -> None:
+        self._plan, self._given_up = plan, given_up
         self.result: Any = None
         self.error: BaseException | None = None
 
@@ -138,8 +169,8 @@ class _Progress:
         try:
             while True:
                 result, error, self.result, self.error = self.result, self.error, None, None
-                if isinstance(error, GeneratorExit):
-                    error = _Abandoned()
+                if isinstance(error, GeneratorExit) or self._given_up():
+                    error, self._given_up = _Abandoned(), bool
                 yield self._plan.send(result) if error is None else self._plan.throw(error)
         except StopIteration as stop:
             self.result = stop.value

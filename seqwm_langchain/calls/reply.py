@@ -26,6 +26,7 @@ class Reply:
         fault: What kept the step from being marked.
         fallback: Why the backbone took a second way to mark the step. It is announced, not raised.
         spent: The tokens that marking used on top of the answer's own.
+        extra_drafts: How many more whole drafts were asked for.
         sent: The chunks that have been yielded.
     """
 
@@ -37,6 +38,7 @@ class Reply:
     fallback: MarkingError | None = None
     spent: UsageMetadata | None = None
     sent: list[ChatGenerationChunk] = field(default_factory=list)
+    extra_drafts: int = 0
 
     @property
     def message(self) -> AIMessage:
@@ -45,7 +47,7 @@ class Reply:
 
     def spend(self, usage: UsageMetadata | None) -> None:
         """Note tokens that marking used, beyond those that the answer itself reports."""
-        if usage and usage["total_tokens"]:
+        if usage and (usage["input_tokens"] or usage["output_tokens"]):
             self.spent = add_usage(self.spent, usage)
 
 
@@ -66,7 +68,10 @@ def ran_out(message: AIMessage) -> bool:
     return any(str(metadata.get(name)).lower() in _OUT_OF_TOKENS for name in _ENDINGS)
 
 
-def usage_of(prompt: int, completion: int) -> UsageMetadata:
-    """Token counts, as LangChain writes them."""
+def usage_of(prompt: int, completion: int, cached: int = 0) -> UsageMetadata:
+    """Token counts, as LangChain writes them. `cached` is the part of the prompt that was."""
     total = prompt + completion
-    return UsageMetadata(input_tokens=prompt, output_tokens=completion, total_tokens=total)
+    usage = UsageMetadata(input_tokens=prompt, output_tokens=completion, total_tokens=total)
+    if cached:
+        usage["input_token_details"] = {"cache_read": cached}
+    return usage

@@ -1,6 +1,5 @@
 """Whose tokens are whose, when one request brings several answers."""
 
-import json
 from copy import deepcopy
 from typing import Any, cast
 
@@ -8,6 +7,7 @@ from langchain_core.messages import AIMessage, UsageMetadata
 from langchain_core.outputs import ChatResult
 
 from seqwm_langchain.calls.reply import usage_of
+from seqwm_langchain.core.actions import canonical_json
 
 _OUTPUT = ("completion_tokens", "output_tokens")
 _OUTPUT_DETAILS = ("completion_tokens_details", "output_token_details")
@@ -21,7 +21,8 @@ def single_out(result: ChatResult, index: int) -> tuple[ChatResult, UsageMetadat
     messages = [cast(AIMessage, generation.message) for generation in result.generations]
     lengths = [_length(message) for message in messages]
     share = lengths[index] / sum(lengths)
-    message = messages[index].model_copy(deep=True)
+    message = messages[index].model_copy()
+    message.response_metadata = deepcopy(message.response_metadata)
     # ChatOpenAI notes "no refusal" on the first answer alone.
     blanks = {name: None for name, value in messages[0].additional_kwargs.items() if value is None}
     message.additional_kwargs = blanks | message.additional_kwargs
@@ -39,7 +40,7 @@ def single_out(result: ChatResult, index: int) -> tuple[ChatResult, UsageMetadat
 
 def _length(message: AIMessage) -> int:
     calls = [(c["name"], c["args"]) for c in (*message.tool_calls, *message.invalid_tool_calls)]
-    return len(json.dumps([message.content, calls], default=str))
+    return len(canonical_json([message.content, calls]))
 
 
 def _shared(usage: Any, share: float) -> Any:

@@ -13,6 +13,7 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 from benchmarks.simulated_vllm import SimulatedVLLM, hermes
 from seqwm_langchain import VLLMBackbone, Watermark
 from seqwm_langchain.backbones.vllm.families import locate, read_calls
+from seqwm_langchain.core.text_calls import calls_in_text
 from tests.backbones.test_vllm import expected, full_scores
 from tests.helpers import called, make_tools, warnings_in
 
@@ -166,3 +167,8 @@ def test_a_continuation_gives_back_all_its_calls(calls):
 def test_a_turn_with_any_flaw_gives_no_calls(rest):
     family = locate(hermes("search", {}), "search").family
     assert read_calls(family, "search", f'", "arguments": {rest}') == []
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_the_log_reader_finds_the_same_call(name):
+    assert calls_in_text(draft(name, "search"))[0]["name"] == "search"

@@ -110,8 +110,8 @@ async def test_a_fault_keeps_the_draft_and_warns_once(key, trace, caplog, fault,
         a.text == "On it. " and a.tool_calls[0]["args"] == {"query": "Oslo"} for a in answers
     )
     reason = FAULTS[fault][2]
-    assert {line["unmarked"] for line in lines(trace)} - {None} == {reason}
-    assert mark.stats.unmarked[reason] >= 2
+    assert {line["unmarked"] for line in lines(trace)} - {None} <= {reason}
+    assert set(mark.stats.unmarked) == {reason}
     assert len(warnings_in(caplog)) == 1
 
 

@@ -46,7 +46,7 @@ class Scripted(FakeToolModel):
     chances: dict
 
     def _generate(self, messages, stop=None, run_manager=None, **kwargs):
-        rng = random.Random(f"{self.seed} {messages[0].text}")
+        rng = random.Random(f"{self.seed} {self.n} {messages[0].text}")
         picks = rng.choices(list(self.chances), list(self.chances.values()), k=self.n)
         return ChatResult(generations=[ChatGeneration(message=written(*each)) for each in picks])
 
@@ -164,13 +164,13 @@ def test_usage_is_the_answers_own_and_the_rest_is_in_the_stats(key):
     assert mark.stats.extra_input_tokens == 2 * 3 * plain["input_tokens"]
 
 
-def test_a_provider_with_n_gets_one_request(key):
+def test_a_provider_with_n_gets_one_request_for_the_extra_drafts(key):
     mark = sampled(key, on_error="raise")
     with SimulatedVLLM(P) as server:
         plain = server.model().bind_tools(TOOLS).invoke("0").usage_metadata
         server.requests.clear()
         answers = [mark.wrap(server.model()).bind_tools(TOOLS).invoke(str(n)) for n in range(8)]
-    assert [body["n"] for _, body in server.requests] == [4] * 8
+    assert [body.get("n") for _, body in server.requests] == [None, 3] * 8
     assert {answer.usage_metadata["input_tokens"] for answer in answers} == {plain["input_tokens"]}
     assert mark.stats.swapped
 
@@ -221,6 +221,7 @@ def test_the_first_draft_decides_whether_to_stop(key):
     with SimulatedVLLM(P, interfere=stop_first) as server:
         answer = sampled(key).wrap(server.model()).bind_tools(TOOLS).invoke("Hi")
     assert (answer.text, answer.tool_calls) == ("Enough.", [])
+    assert [body.get("n") for _, body in server.requests] == [None]  # No copy of it is paid for.
 
 
 def test_an_excluded_tool_is_never_swapped_in_or_out(key):
@@ -228,7 +229,8 @@ def test_an_excluded_tool_is_never_swapped_in_or_out(key):
 
     def ordered(path, body):
         answer = server.answer(path, body)
-        answer["choices"][0]["message"]["tool_calls"][0]["function"]["name"] = next(firsts)
+        if "n" not in body:
+            answer["choices"][0]["message"]["tool_calls"][0]["function"]["name"] = next(firsts)
         return 200, answer
 
     with SimulatedVLLM(P, interfere=ordered) as server:

@@ -16,6 +16,7 @@ from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.core.actions import digest
 from seqwm_langchain.core.decision import Decision
 from seqwm_langchain.core.history import History
+from tests.backbones.helpers import drawn
 from tests.helpers import ask, called, lines, make_tools, marked_agent
 
 P = {
@@ -83,7 +84,7 @@ async def test_the_winner_is_the_one_that_the_true_probabilities_give(
             assert not answer.response_metadata.get("logprobs")
             if "output_version" in model_options and how != "stream":
                 assert [b["name"] for b in answer.content if "name" in b] == called([answer])
-    assert mark.stats.marked == 6
+    assert drawn(mark) == 6
     assert mark.stats.swapped and not mark.stats.fallbacks
     assert not any("logprob_token_ids" in body for _, body in server.requests)
 
@@ -104,7 +105,7 @@ def test_a_sure_step_makes_no_extra_request(mark):
         for number in range(20):
             model.invoke(str(number))
     assert [path for path, _ in server.requests] == [CHAT] * 20
-    assert mark.stats.marked == 21
+    assert drawn(mark) == 21
 
 
 def test_a_swap_goes_on_from_the_drafts_reasoning(mark):
@@ -112,7 +113,7 @@ def test_a_swap_goes_on_from_the_drafts_reasoning(mark):
         model = mark.wrap(server.model()).bind_tools(TOOLS)
         while not mark.stats.swapped:
             server.requests.clear()
-            answer = model.invoke(str(mark.stats.marked))
+            answer = model.invoke(str(drawn(mark)))
         path, body = server.requests[-1]
         prompt = server.tokenizer.decode(body["prompt"])
     assert path == "/v1/completions"
@@ -129,7 +130,7 @@ def test_usage_describes_the_answer_and_the_rest_is_counted_as_spent(mark, strea
         plain = server.model(streaming=streaming, stream_usage=True).bind_tools(TOOLS)
         usages = {called([a])[0]: a.usage_metadata for a in plain.batch(["0"] * 10)}
         while not mark.stats.swapped:
-            answer = mark.wrap(plain).invoke(str(mark.stats.marked))
+            answer = mark.wrap(plain).invoke(str(drawn(mark)))
     assert answer.usage_metadata == usages[called([answer])[0]]
     if not streaming:
         told = answer.response_metadata["token_usage"]
@@ -222,7 +223,7 @@ def test_a_rewrite_has_room_for_long_arguments(mark):
     with SimulatedVLLM(P, arguments={"query": "a long query " * 20}) as server:
         model = mark.wrap(server.model()).bind_tools(TOOLS)
         while not mark.stats.swapped:
-            answer = model.invoke(str(mark.stats.marked))
+            answer = model.invoke(str(drawn(mark)))
     assert answer.tool_calls[0]["args"] == server.arguments
     assert answer.response_metadata["id"].startswith("chatcmpl")
 
@@ -232,7 +233,7 @@ def test_a_rewrite_carries_the_fields_of_the_agents_request(mark):
     with SimulatedVLLM(P) as server:
         model = server.model(temperature=0.9, stop=["STOP"], extra_body=carried)
         while not mark.stats.swapped:
-            mark.wrap(model).bind_tools(TOOLS).invoke(str(mark.stats.marked))
+            mark.wrap(model).bind_tools(TOOLS).invoke(str(drawn(mark)))
     assert resuming(*server.requests[-1])
     assert server.requests[-1][1].items() >= (carried | {"temperature": 0.9}).items()
     assert server.requests[-1][1]["stop"] == ["STOP"]
@@ -245,7 +246,7 @@ def test_a_rewrite_has_the_room_that_the_draft_had(mark, default, own, limit):
         server.defaults |= {"max_tokens": default} if default else {}
         while not mark.stats.swapped:
             model = mark.wrap(server.model(max_tokens=own)).bind_tools(TOOLS)
-            model.invoke(str(mark.stats.marked))
+            model.invoke(str(drawn(mark)))
         body = server.requests[-1][1]
         written = server.tokenizer.decode(body["prompt"]).rpartition(START)[2]
         assert body["max_tokens"] == limit - len(server.tokenizer.encode(written))
@@ -265,7 +266,9 @@ def test_names_alone_are_marked_exactly_under_a_grammar(key, binding):
     assert called(answers) == [expected(key, str(number), offered) for number in range(12)]
     assert all(answer.tool_calls[0]["args"] == {"query": "Oslo"} for answer in answers)
     grammars = [
-        body["structured_outputs"] for path, body in server.requests if resuming(path, body)
+        body["structured_outputs"]
+        for path, body in server.requests
+        if resuming(path, body) and "structured_outputs" in body
     ]
     assert grammars and all("query" in each["structural_tag"] for each in grammars)
 
@@ -290,7 +293,7 @@ def test_a_tracer_around_the_sdk_sees_the_request_and_breaks_nothing(mark, monke
         assert (
             mark.wrap(server.model(streaming=streaming)).bind_tools(TOOLS).invoke("Hi").tool_calls
         )
-    assert mark.stats.marked == 1
+    assert drawn(mark) == 1
     assert (seen[0]["messages"][0]["content"], len(seen[0]["tools"])) == ("Hi", len(TOOLS))
 
 

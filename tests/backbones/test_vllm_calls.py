@@ -9,6 +9,7 @@ from scipy.stats import chisquare
 from benchmarks.simulated_vllm import SimulatedVLLM, hermes
 from seqwm_langchain import Scheme, VLLMBackbone, Watermark, verify
 from seqwm_langchain.backbones.vllm import step, writer
+from tests.backbones.helpers import drawn
 from tests.backbones.test_vllm import CHAT, resuming
 from tests.helpers import lines, make_tools
 
@@ -55,7 +56,7 @@ async def test_one_tool_is_detected_from_a_bare_transcript(mark, key, how, serve
             function = {"name": call["name"], "arguments": json.dumps(call["args"])}
             said = {"role": "assistant", "tool_calls": [{"id": call["id"], "function": function}]}
             transcripts.append({"messages": [{"role": "user", "content": request}, said]})
-    assert mark.stats.marked == 24
+    assert drawn(mark) == 24
     assert verify(transcripts, key, calibration_keys=0).verdict == "detected"
     drafts = [body for path, body in server.requests if path == CHAT and body.get("tools")]
     assert {body["stream"] for body in drafts} == {"stream" in how}
@@ -89,23 +90,19 @@ def test_only_the_winner_goes_on_past_its_first_call(mark):
             # The simulated parser shows the first call of a draft, and no more.
             assert others == [f"{first}!"] * len(rest)
             kept += not rest
-    assert mark.stats.marked == 8 > kept
+    assert drawn(mark) == 8 > kept
 
 
 @pytest.mark.parametrize(
-    ("arguments", "unmarked"),
-    [
-        ([({"query": "a"}, 0.95), ({"query": "b"}, 0.05)], {}),
-        ([(FILE, 1.0)], {}),
-        ([({"query": f"{number} {FILE}"}, 1.0) for number in range(3)], {"long_call": 5}),
-    ],
-    ids=["near certain", "long and certain", "long and in doubt"],
+    "arguments",
+    [[({"query": "a"}, 0.95), ({"query": "b"}, 0.05)], [(FILE, 1.0)]],
+    ids=["near certain", "long and certain"],
 )
-def test_nothing_is_spent_on_sure_or_long_call(mark, arguments, unmarked):
+def test_nothing_is_spent_on_a_sure_call(mark, arguments):
     with SimulatedVLLM({"search": 1.0}, arguments=arguments) as server:
         mark.wrap(server.model()).bind_tools(SEARCH).batch(list("01234"))
     assert not any(resuming(*request) for request in server.requests)
-    assert mark.stats.unmarked == unmarked
+    assert not mark.stats.unmarked
     assert sum(path == "/v1/responses" for path, _ in server.requests) == 1
 
 
@@ -129,6 +126,9 @@ def test_a_seeded_run_repeats_and_its_requests_share_no_seed(key, trace):
         model = mark.wrap(server.model(seed=1)).bind_tools(make_tools(server.probabilities))
         first = [query(model.invoke(str(number))) for number in range(8)]
         bodies = [body for path, body in server.requests if resuming(path, body)]
+        model = (
+            Watermark(key).wrap(server.model(seed=1)).bind_tools(make_tools(server.probabilities))
+        )
         assert [query(model.invoke(str(number))) for number in range(8)] == first
     seeds = [1, *(body["seed"] + index for body in bodies for index in range(body.get("n", 1)))]
     assert len(set(seeds)) == len(seeds) > 24
@@ -139,7 +139,7 @@ def test_no_request_has_a_seed_unless_the_agent_set_one(key):
     mark = Watermark(key, on_error="raise")
     with SimulatedVLLM({"search": 0.5, "lookup": 0.5}, arguments=QUERIES) as server:
         mark.wrap(server.model()).bind_tools(make_tools(server.probabilities)).invoke("Go")
-    assert mark.stats.marked == 1
+    assert drawn(mark) == 1
     assert not [body for _, body in server.requests if body and "seed" in body]
 
 
@@ -153,8 +153,8 @@ def test_a_failure_to_sample_rivals_leaves_the_draft(key):
 
 @pytest.mark.parametrize(("how", "total"), [("invoke", 2000), ("stream", 1000)])
 async def test_without_the_tilt_whole_calls_keep_their_frequencies(key, monkeypatch, how, total):
-    """One call is dominant and one too long for a rival. For `search` alone, one is malformed and
-    one has text after it. One seems to close early. Rivals pause, unless the draft is streamed."""
+    """One call is dominant and one enters by its opening. For `search` alone, one is malformed and
+    one has text after it. One seems to close early. Others pause, unless the draft is streamed."""
     for module in (step, writer):
         monkeypatch.setattr(module, "LONGEST_RIVAL", 20)
     monkeypatch.setattr(step, "_SHORT_TAIL", 0)

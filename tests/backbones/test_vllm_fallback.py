@@ -7,6 +7,7 @@ import pytest
 from benchmarks.simulated_vllm import SimulatedVLLM
 from seqwm_langchain import VLLMBackbone, Watermark
 from seqwm_langchain.backbones.vllm.server import survey
+from tests.backbones.helpers import drawn, new_request
 from tests.backbones.test_faults import xml
 from tests.backbones.test_vllm import CHAT, resuming, scoring
 from tests.helpers import called, make_tools, warnings_in
@@ -64,7 +65,7 @@ CASES = {
 
 def run(mark, server, case="", count=6, **settings):
     model = mark.wrap(server.model(**settings)).bind_tools(TOOLS)
-    texts = [{"type": "text", "text": str(number)} for number in range(count)]
+    texts = [{"type": "text", "text": new_request()} for _ in range(count)]
     return [
         model.invoke([("user", [text, IMAGE] if "image" in case else [text])]) for text in texts
     ]
@@ -86,12 +87,12 @@ def test_steps_are_marked_from_drafts_and_that_is_said_once(key, caplog, case, s
         run(mark, server, case, count=5, streaming=streaming, **settings)
         server.requests.clear()
         run(mark, server, case, count=1, streaming=streaming, **settings)
-    assert (mark.stats.marked, mark.stats.fallbacks) == (6, {reason: 6})
+    assert (drawn(mark), mark.stats.fallbacks) == (6, {reason: 6})
     assert mark.stats.extra_output_tokens or streaming
     [warning] = warnings_in(caplog)
     assert "4 times the output tokens" in warning
     asked = [(path, body.get("n")) for path, body in server.requests]
-    assert asked == ([(CHAT, None)] * 4 if streaming else [(CHAT, 4)])
+    assert asked == ([(CHAT, None)] * 4 if streaming else [(CHAT, None), (CHAT, 3)])
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -112,7 +113,7 @@ def test_with_one_sample_they_are_left_unmarked_with_the_reason(key, caplog, cas
 def test_arguments_that_cannot_be_continued_come_from_whole_drafts(mark, options, reason):
     with SimulatedVLLM(P, **options) as server:
         run(mark, server)
-    assert (mark.stats.marked, mark.stats.fallbacks) == (6, {reason: 6})
+    assert (drawn(mark), mark.stats.fallbacks) == (6, {reason: 6})
     assert not any(resuming(*request) or scoring(*request) for request in server.requests)
 
 
@@ -128,39 +129,40 @@ def test_whole_drafts_are_spared_for_as_long_as_arguments_are_sure(mark, options
         server.requests.clear()
         run(mark, server, count=2, streaming=streaming)
         assert [(path, body.get("n")) for path, body in server.requests] == [(CHAT, None)] * 2
-        assert (mark.stats.marked, mark.stats.fallbacks.total()) == (18, 8)
+        assert (drawn(mark), mark.stats.fallbacks.total()) == (18, 8)
 
         server.arguments = [({"query": f"Oslo {number}"}, 1.0) for number in range(20)]
         run(mark, server, count=4, streaming=streaming)
-    assert (mark.stats.marked, mark.stats.fallbacks.total()) == (22, 11)
+    assert (drawn(mark), mark.stats.fallbacks.total()) == (22, 11)
 
 
 def test_a_banned_tool_is_never_called(mark):
     with SimulatedVLLM(P) as server:
         answers = run(mark, server, count=30, extra_body={"bad_words": ["delete"]})
     assert set(called(answers)) == {"search", "lookup"}
-    assert mark.stats.marked == 30 and mark.stats.swapped
+    assert drawn(mark) == 30 and mark.stats.swapped
 
 
-@pytest.mark.parametrize("streaming", [False, True])
-def test_vllm_behind_a_gateway_is_known_by_its_answers(mark, streaming):
-    with serving({"interfere": gateway}) as server:
-        run(mark, server, streaming=streaming)
-    assert (mark.stats.marked, mark.stats.fallbacks) == (6, {"gateway": 6})
+@pytest.mark.parametrize("hosted_ids", [False, True])
+@pytest.mark.parametrize("listing", [404, "someone", "vllm for another model"])
+def test_any_other_server_is_not_sampled_unasked(key, caplog, listing, hosted_ids):
+    models = [{"id": "toy", "owned_by": "someone"}]
+    models += [{"id": "other", "owned_by": "vllm"}] * (listing == "vllm for another model")
 
-
-def test_any_other_server_is_not_sampled_unasked(key):
     def hosted(path, body):
         if path != CHAT:
-            return 200, {"data": [{"id": "toy", "owned_by": "someone"}]}
-        answer = server.answer(path, body) | {"system_fingerprint": "fp_1"}
-        answer["choices"][0]["message"]["tool_calls"][0]["id"] = "call_1"
+            return 404 if listing == 404 else 200, {"data": models}
+        answer = server.answer(path, body)
+        if hosted_ids:
+            answer["system_fingerprint"] = "fp_1"
+            answer["choices"][0]["message"]["tool_calls"][0]["id"] = "call_1"
         return 200, answer
 
     mark = Watermark(key)
     with SimulatedVLLM(P, interfere=hosted) as server:
         run(mark, server)
     assert mark.stats.unmarked == {"no_backbone": 6}
+    assert "VLLMBackbone()" in warnings_in(caplog)[0]
     assert [path for path, _ in server.requests] == ["/v1/models", *[CHAT] * 6]
     assert all(
         body.keys() <= {"model", "messages", "tools", "stream"} for _, body in server.requests
@@ -173,7 +175,7 @@ def test_a_failed_probe_is_not_remembered(mark):
         run(mark, server, count=1)
         server.interfere = lambda path, body: None
         run(mark, server)
-    assert (mark.stats.marked, mark.stats.fallbacks) == (7, {"refused": 1})
+    assert (drawn(mark), mark.stats.fallbacks) == (7, {"refused": 1})
 
 
 def test_a_server_that_was_started_anew_is_asked_again(mark, monkeypatch):
@@ -182,11 +184,11 @@ def test_a_server_that_was_started_anew_is_asked_again(mark, monkeypatch):
         server.processed, later = False, time.monotonic() + 601
         monkeypatch.setattr(survey, "time", type("Clock", (), {"monotonic": lambda: later}))
         run(mark, server, count=2)
-    assert (mark.stats.marked, mark.stats.fallbacks) == (4, {"bad_logprobs": 2})
+    assert (drawn(mark), mark.stats.fallbacks) == (4, {"bad_logprobs": 2})
 
 
-def test_once_a_model_has_written_a_file_its_drafts_go_first(mark):
+def test_a_whole_draft_that_writes_a_file_stands(mark):
     with SimulatedVLLM(P, arguments={"query": "line " * 300}) as server:
         run(mark, server, count=3, presence_penalty=1)
     asked = [body.get("n") for path, body in server.requests if body.get("tools")]
-    assert (asked, mark.stats.unmarked) == ([4, None, None], {"long_call": 3})
+    assert (asked, mark.stats.unmarked) == ([None] * 3, {"long_call": 3})

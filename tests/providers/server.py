@@ -28,8 +28,8 @@ _RESULTS = (
 class Refusal(Exception):
     """Raised by a hook, to answer with an HTTP error."""
 
-    def __init__(self, status, headers=()):
-        self.status, self.headers = status, dict(headers)
+    def __init__(self, status, headers=(), message="Refused."):
+        self.status, self.headers, self.message = status, dict(headers), message
 
 
 class Server(ThreadingHTTPServer):
@@ -48,7 +48,7 @@ class Server(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
-        self._boto = None
+        self._boto = {}
         self.reset()
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
@@ -66,7 +66,7 @@ class Server(ThreadingHTTPServer):
         elif provider == "bedrock":
             kind = pytest.importorskip("langchain_aws").ChatBedrockConverse
             own = {"model": "us.anthropic.claude-sonnet-4-5-20250929-v1:0"}
-            own |= {"client": self._bedrock(), "bedrock_client": self._bedrock()}
+            own |= {"client": self.bedrock(), "bedrock_client": self.bedrock()}
             own |= {"region_name": "us-east-1"}
         else:
             package, name, own = {
@@ -81,21 +81,21 @@ class Server(ThreadingHTTPServer):
             own |= {"vertexai": False} if provider == "gemini" else {}
         return kind(**own | settings)
 
-    def _bedrock(self):
+    def bedrock(self, attempts=1):
         import boto3
         from botocore.config import Config
 
         # Without these, boto would read a developer's own files and look for a cloud machine.
         alone = {"AWS_CONFIG_FILE": os.devnull, "AWS_SHARED_CREDENTIALS_FILE": os.devnull}
-        if self._boto is None:
+        if attempts not in self._boto:
             with patch.dict(os.environ, alone | {"AWS_EC2_METADATA_DISABLED": "true"}):
-                self._boto = boto3.Session("none", "none").client(
+                self._boto[attempts] = boto3.Session("none", "none").client(
                     "bedrock-runtime",
                     "us-east-1",
                     endpoint_url=f"{self.url}/bedrock",
-                    config=Config(retries={"total_max_attempts": 1}),
+                    config=Config(retries={"total_max_attempts": attempts}),
                 )
-        return self._boto
+        return self._boto[attempts]
 
     def handle_error(self, request, client_address):
         """A client may hang up at any time."""
@@ -126,7 +126,7 @@ class _Handler(BaseHTTPRequestHandler):
         try:
             server.before(body)
         except Refusal as refusal:
-            error = {"code": refusal.status, "message": "Refused."}
+            error = {"code": refusal.status, "message": refusal.message}
             return self._send(refusal.status, *wire.whole({"error": error}), refusal.headers)
         answers = [server.write(next(server.numbers), body) for _ in range(count_in(body))]
         server.answers |= {answer.number: answer for answer in answers}

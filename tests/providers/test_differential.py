@@ -137,3 +137,22 @@ def test_a_temperature_for_the_choice_heats_no_arguments_where_a_tool_can_be_for
     )
     assert (call["name"], call["args"]) == ("lookup", {"hot": provider == "ollama"})
     assert list(lines(trace)[0]["draws"]) == ["tool"]
+
+
+@pytest.mark.parametrize("how", ["invoke", "stream"])
+@pytest.mark.parametrize("provider", PROVIDERS)
+async def test_heated_arguments_are_all_that_changes_for_the_provider(server, key, provider, how):
+    def write(number, body):
+        return replace(usual(number, body), tool="search") if number < 5 else usual(number, body)
+
+    server.write, model = write, server.model(provider, temperature=0)
+    mark = Watermark(key, backbone=SampledBackbone(), sample_arguments={"search": 0.7})
+    messages, _, _ = await observed(agent_through("model", mark, model), how)
+    arguments, sent = messages[1].tool_calls[0]["args"], comparable(server.requests[-1])
+    assert arguments != {"query": "000000"} and mark.stats.marked == 1
+
+    own = replace(server.answers[0], arguments=json.dumps(arguments))
+    server.reset()
+    server.write = lambda number, body: usual(number, body) if number else own
+    await observed(create_agent(model, TOOLS), how)
+    assert sent == comparable(server.requests[-1])

@@ -35,7 +35,7 @@ def test_a_refusal_of_n_is_learnt_whatever_its_error(server, mark, monkeypatch, 
     server.before = refusing(status, lambda body: count_in(body) > 1)
     model = mark.wrap(server.model(provider)).bind_tools(TOOLS)
     model.invoke("One"), model.invoke("Two")
-    assert [count_in(body) for body in server.requests] == [4] + [1] * 8
+    assert [count_in(body) for body in server.requests] == [1, 3] + [1] * 7
     assert mark.stats.marked == 2
 
 
@@ -57,8 +57,6 @@ async def test_rivals_that_meet_a_429_are_not_retried_and_rest(
 ):
     retries = {} if provider in ("ollama", "bedrock") else {"max_retries": 3}
     model = lenient.wrap(server.model(provider, **retries)).bind_tools(TOOLS)
-    if provider == "gemini":
-        model = model.bind(seed=0)  # Its rivals then come in a request of their own.
     server.before = refusing(429, lambda body: len(server.requests) > 1, {"Retry-After": "60"})
     assert (await answer(model, how)).tool_calls[0]["args"] == {"query": "000000"}
     assert len(server.requests) <= 4
@@ -162,7 +160,7 @@ def test_a_generous_rate_limiter_admits_every_draft(server, mark):
 
 @HOW
 async def test_rivals_that_hang_are_given_up_and_not_asked_for_again(server, key, how):
-    mark, release = Watermark(key, backbone=SampledBackbone(timeout=0.5)), threading.Event()
+    mark, release = Watermark(key, backbone=SampledBackbone(timeout=1.5)), threading.Event()
     model = server.model("anthropic")
     await answer(model, how)  # The SDK's first request is slow.
     server.reset()

@@ -91,8 +91,11 @@ def test_the_key_is_in_no_dump_pickle_checkpoint_or_traced_run(server, mark, key
     assert not any(each in found for each in (text.encode(), secret, repr(secret)[2:-1].encode()))
     with pytest.raises(TypeError, match="holds the key"):
         pickle.dumps(mark)
-    spent = {"input_tokens": 0, "output_tokens": 3 * ANSWER_TOKENS}
-    assert [repr(spent) in repr(run.outputs) for run in runs if run.run_type == "llm"] == [True] * 2
+    spent = {"input_tokens": PROMPT_TOKENS, "output_tokens": 3 * ANSWER_TOKENS}
+    assert [repr(spent) in repr(run.outputs) for run in runs if run.run_type == "llm"] == [
+        True,
+        False,
+    ]
 
 
 def test_a_model_keeps_its_own_state_and_its_clients(mark):
@@ -147,7 +150,7 @@ def test_a_supervisor_still_forbids_parallel_calls(server, mark):
     worker = create_agent(fake(), name="worker")
     with warnings.catch_warnings(action="ignore"):
         create([worker], model=mark.wrap(server.model("chat")), tools=TOOLS).compile().invoke(ask())
-    assert [body["parallel_tool_calls"] for body in server.requests] == [False] * 2
+    assert [body["parallel_tool_calls"] for body in server.requests] == [False] * 3
 
 
 @pytest.mark.parametrize("provider", ["chat", "anthropic"])

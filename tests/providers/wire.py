@@ -18,6 +18,7 @@ class Answer:
     tool: str | None = None
     arguments: str = "{}"
     ending: str | None = "usual"
+    call_id: str | None = None
 
     @property
     def thought(self):
@@ -53,7 +54,7 @@ def whole(body):
 def chat(answers, streamed):
     def call(answer, arguments):
         function = {"name": answer.tool, "arguments": arguments}
-        return {"id": answer.id("call"), "type": "function", "function": function}
+        return {"id": answer.call_id or answer.id("call"), "type": "function", "function": function}
 
     def ending(answer):
         return answer.ends("tool_calls", "stop", "length")
@@ -65,6 +66,7 @@ def chat(answers, streamed):
     name = answers[0].id("chatcmpl") if streamed else "chatcmpl"
     head = {"id": name, "model": "gpt-served", "created": 1, "system_fingerprint": "fp"}
     if not streamed:
+        head["object"] = "chat.completion"
         choices = [
             {
                 "index": index,

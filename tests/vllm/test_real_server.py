@@ -29,6 +29,7 @@ from seqwm_langchain.backbones.vllm.server.client import Link, Server
 from seqwm_langchain.backbones.vllm.server.survey import Knowledge
 from seqwm_langchain.calls import plan
 from seqwm_langchain.calls.call import ModelCall
+from tests.backbones.helpers import drawn
 from tests.helpers import called, lines, traced
 
 pytestmark = pytest.mark.vllm
@@ -75,7 +76,7 @@ async def test_an_agent_with_the_middleware_is_detected(chat, tools, ran, key, t
     agent = create_agent(chat(temperature=0.8), tools, middleware=middleware)
     await agent.abatch([inputs(request) for request in REQUESTS[:12]], {"max_concurrency": 12})
     print(mark.stats)
-    assert min(len(ran), mark.stats.marked) >= 12
+    assert min(len(ran), drawn(mark)) >= 12
     assert mark.stats.swapped and set(mark.stats.fallbacks) == {"grammar"}
 
     key.save(tmp_path / "key")
@@ -161,7 +162,7 @@ async def test_names_alone_are_marked_under_a_grammar(chat, key):
     tools = tasks.weather(strict=True).tools
     answers = await model.bind_tools(tools, tool_choice="any").abatch(REQUESTS[:8])
     assert all(answer.tool_calls[0]["args"].keys() == {"city"} for answer in answers)
-    assert mark.stats.marked == 8 and mark.stats.swapped
+    assert drawn(mark) == 8 and mark.stats.swapped
 
 
 @pytest.mark.parametrize(
@@ -175,7 +176,7 @@ async def test_steps_without_logprobs_are_marked_from_drafts(chat, mark, setting
     await (
         mark.wrap(chat(temperature=0.5, **settings)).bind_tools(WEATHER.tools).abatch(REQUESTS[:3])
     )
-    assert mark.stats.fallbacks == {reason: mark.stats.marked}
+    assert mark.stats.fallbacks == {reason: drawn(mark)}
 
 
 @pytest.mark.parametrize(

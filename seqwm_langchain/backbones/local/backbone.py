@@ -1,11 +1,13 @@
 """The backbone for models in this process, which can simply be asked for their probabilities."""
 
+import math
 from typing import cast
 
 from langchain_core.messages import ToolCall, UsageMetadata
-from langchain_core.messages.ai import add_usage
+from langchain_core.messages.ai import add_usage, subtract_usage
+from langchain_core.outputs import ChatResult
 
-from seqwm_langchain.backbones.base import Backbone
+from seqwm_langchain.backbones.base import HELD_ANSWER, Backbone
 from seqwm_langchain.backbones.local.direct import DirectChatModel, functions_of
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.draft import Draft
@@ -22,28 +24,40 @@ class DirectBackbone(Backbone):
     stateless = True
 
     def steer(self, call: ModelCall, decision: Decision) -> Plan[Reply]:
-        draft, writer = Draft(call), _Writer(call)
+        draft = Draft(call, HELD_ANSWER if decision.kinds else None)
+        writer, reply, fault = _Writer(call, decision), None, None
         try:
             message = message_of((yield from draft.finish()))
-            calls = own = message.tool_calls
-            choice, fault = None, None
             try:
-                if name := first_tool(message):
-                    masses = (
-                        {} if decision.standing(name) else (yield from self.probabilities(call))
-                    )
-                    calls, choice = yield from writer.draw(
-                        decision, decision.choose(masses, name), own
-                    )
+                if decision.answer(message):
+                    reply = yield from writer.answer(draft)
+                elif name := first_tool(message):
+                    reply = yield from self._call(call, decision, draft, writer, name)
             except Exception as error:
                 fault = as_fault(error, "Scoring", "scoring_failed")
-            reply = (yield from draft.keep()) if calls == own else draft.replace(calls)
+            reply = reply or (yield from draft.keep())
         finally:
             yield from draft.close()
-        reply.choice, reply.fault = choice, fault
-        reply.swapped = bool(choice and choice.name != own[0]["name"])
+        reply.choice, reply.fault = writer.choice, fault
+        reply.swapped = first_tool(reply.message) != first_tool(message)
         reply.spend(writer.spent)
         return reply
+
+    def drafts(self, call: ModelCall) -> tuple[int, bool]:
+        return cast(DirectChatModel, call.model).samples, False
+
+    def _call(
+        self, call: ModelCall, decision: Decision, draft: Draft, writer: "_Writer", name: str
+    ) -> Plan[Reply | None]:
+        """Both draws. Returns the winner, unless that is the draft."""
+        if call.temperature == 0 and (decision.obstacle or not call.choice_temperature):
+            writer.choice = Choice(name, unmarked="temperature_0")
+        else:
+            masses = {} if decision.standing(name) else (yield from self.probabilities(call))
+            writer.choice = decision.choose(masses, name)
+        own = draft.held().message.tool_calls
+        calls = yield from writer.draw(writer.choice, own)
+        return None if calls == own else draft.replace(calls)
 
     def probabilities(self, call: ModelCall) -> Plan[dict[str, float]]:
         model, functions = cast(DirectChatModel, call.model), functions_of(call.kwargs)
@@ -53,34 +67,59 @@ class DirectBackbone(Backbone):
 
 
 class _Writer:
-    """Has the model write the winning tool's calls, and counts their tokens."""
+    """Has the model write the candidates, and counts their tokens.
 
-    def __init__(self, call: ModelCall) -> None:
+    Attributes:
+        choice: The draws so far. They are recorded even if their winner cannot be written.
+    """
+
+    def __init__(self, call: ModelCall, decision: Decision) -> None:
         self.spent: UsageMetadata | None = None
-        self._call = call
+        self.choice: Choice | None = None
+        self._call, self._decision = call, decision
+        self._count = decision.drafts(cast(DirectChatModel, call.model).samples)
 
-    def draw(
-        self, decision: Decision, choice: Choice, own: list[ToolCall]
-    ) -> Plan[tuple[list[ToolCall], Choice]]:
+    def draw(self, choice: Choice, own: list[ToolCall]) -> Plan[list[ToolCall]]:
         """The turn's calls, led by the one that the call draw picks."""
-        if choice.name in (names := [each["name"] for each in own]):
-            index = names.index(choice.name)
-            samples, rest = [own[index]], [*own[:index], *own[index + 1 :]]
+        call, decision, name = self._call, self._decision, choice.name
+        if name in (names := [each["name"] for each in own]):
+            index = names.index(name)
+            first, rest = own[index], [*own[:index], *own[index + 1 :]]
         else:
-            samples = [(yield from self._write(choice.name))]
-            # An excluded tool is never swapped out, wherever it stands in the turn.
-            rest = [each for each in own if each["name"] in decision.exclude]
-        count = decision.drafts(cast(DirectChatModel, self._call.model).samples)
-        if count == 1 or self._call.temperature == 0 or not decision.keys_calls_of(choice.name):
-            return [*samples, *rest], choice
-        while len(samples) < count:
-            samples.append((yield from self._write(choice.name)))
-        index, choice = decision.draw_call(choice, [each["args"] for each in samples])
-        return [{**samples[0], "args": samples[index]["args"]}, *rest], choice
+            # These models write each call of a turn apart, so the later ones stay.
+            first, rest = (yield from self._write(call, name)), own[1:]
+        samples = [first]
+        if call.temperature == 0 and (heat := decision.argument_temperature(name)):
+            call, samples = call.but(temperature=heat), []
+        if self._count == 1 or call.temperature == 0 or not decision.keys_calls_of(name):
+            return [first, *rest]
+        while len(samples) < self._count:
+            samples.append((yield from self._write(call, name)))
+        index, self.choice = decision.draw_call(choice, [each["args"] for each in samples])
+        return [{**first, "args": samples[index]["args"]}, *rest]
 
-    def _write(self, name: str) -> Plan[ToolCall]:
-        message = message_of((yield from self._call.but(tool_choice=name).generate()))
-        self.spent = add_usage(self.spent, message.usage_metadata)
+    def answer(self, draft: Draft) -> Plan[Reply | None]:
+        """The draw among whole answers. Returns the winner, unless that is the draft."""
+        replies = [draft.held()]
+        own = self._decision.answer(replies[0].message)
+        if own and (draft.spoke or self._call.temperature == 0):
+            reason = "text_streamed" if draft.spoke else "temperature_0"
+            self.choice = Choice(own.name, unmarked=reason)
+            return None
+        while len(replies) < self._count:
+            replies.append(Reply((yield from self._generate(self._call))))
+        # Text beyond this would have gone out, had it been the agent's own.
+        longest = HELD_ANSWER if self._call.streaming else math.inf
+        messages = [each.message for each in replies]
+        found = [self._decision.answer(m) if len(m.text) <= longest else None for m in messages]
+        index, self.choice = self._decision.draw_answer(found)
+        if self.spent:
+            paid = add_usage(self.spent, messages[0].usage_metadata)
+            self.spent = subtract_usage(paid, messages[index].usage_metadata)
+        return replies[index] if index else None
+
+    def _write(self, call: ModelCall, name: str) -> Plan[ToolCall]:
+        message = message_of((yield from self._generate(call.but(tool_choice=name))))
         for each in message.tool_calls:
             if each["name"] == name:
                 return each
@@ -89,3 +128,8 @@ class _Writer:
             "If it cannot be forced to call a tool, use SampledBackbone.",
             "rewrite_ignored",
         )
+
+    def _generate(self, call: ModelCall) -> Plan[ChatResult]:
+        result = yield from call.generate()
+        self.spent = add_usage(self.spent, message_of(result).usage_metadata)
+        return result

@@ -1,24 +1,25 @@
 """`SampledBackbone`: the key picks one of several whole answers."""
 
 import math
+import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 from langchain_core.messages import AIMessage
-from langchain_core.messages.ai import add_usage, subtract_usage
 
-from seqwm_langchain.backbones.base import Backbone
-from seqwm_langchain.backbones.contest import entrants, settle, settle_call
+from seqwm_langchain.backbones.base import HELD_ANSWER, Backbone
+from seqwm_langchain.backbones.contest import entrants, settle, settle_arguments, settle_call
 from seqwm_langchain.backbones.sampled.sampler import Answer, Endpoint, Sampler
 from seqwm_langchain.backbones.sampled.throttle import Throttle
 from seqwm_langchain.calls import internals
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.draft import Draft
+from seqwm_langchain.calls.faults import as_fault
 from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.calls.reply import Reply, first_tool
+from seqwm_langchain.core.actions import canonical_json
 from seqwm_langchain.core.decision import Choice, Decision, normalised
 from seqwm_langchain.core.errors import InputError, MarkingError
 
@@ -33,13 +34,15 @@ class SampledBackbone(Backbone):
 
     Args:
         samples: The drafts for each turn. More give a stronger mark.
-        timeout: The seconds to wait for the other drafts.
+        timeout: The seconds to wait for all the extra drafts of a turn.
 
     Attributes:
-        longest: A draft with more characters of arguments stands, and such rivals are dropped.
+        longest: A draft with more characters of arguments stands, and such extra ones are dropped.
+        eager: Whether extra drafts start beside the agent's own when they are sure to be needed.
     """
 
     longest = math.inf
+    eager = False
 
     def __init__(self, samples: int = 4, *, timeout: float = 60.0) -> None:
         if isinstance(samples, bool) or not isinstance(samples, int) or not 2 <= samples <= 128:
@@ -50,58 +53,101 @@ class SampledBackbone(Backbone):
         self._timeout = timeout
         self._endpoints: dict[str, Endpoint] = {}
 
-    def steer(self, call: ModelCall, decision: Decision) -> Plan[Reply]:
-        call = replace(call, may_be_discarded=True)
-        sampler = self._sampler(call, patience_for(call))
-        answers = yield from sampler.own(call, self._wanted(call, decision))
-        return (yield from self._settle(sampler, answers, call, decision))
+    def drafts(self, call: ModelCall) -> tuple[int, bool]:
+        endpoint = self._endpoint(call)
+        return self.samples, endpoint.takes_n and endpoint.may_try_n(call)
+
+    def steer(
+        self, call: ModelCall, decision: Decision, extra: ModelCall | None = None
+    ) -> Plan[Reply]:
+        """Answer `call` with the winner. Extra drafts are made from `extra`, if it is given."""
+        call, extra = (replace(each, may_be_discarded=True) for each in (call, extra or call))
+        endpoint = self._endpoint(call)
+        sampler = Sampler(endpoint, patience_for(call, decision), self._timeout)
+        needed = self.eager and (call.must_call or decision.only_answers)
+        early = call.temperature != 0 and (needed or time.monotonic() < endpoint.slow_until)
+        try:
+            if early:
+                yield from sampler.start(extra, self._wanted(call, decision))
+            own = yield from sampler.own(call)
+            return (yield from self._settle(sampler, own, extra, decision))
+        finally:
+            sampler.close()
 
     def unsteered(self, call: ModelCall) -> Plan[Reply]:
-        return self._sampler(call, None).patiently(call, Draft.unsteered)
+        return Sampler(self._endpoint(call), None, self._timeout).patiently(call, Draft.unsteered)
 
     def against(self, draft: Draft, call: ModelCall, decision: Decision) -> Plan[Reply]:
-        """`steer`, where the agent's own draft is at hand. The rivals are made from `call`."""
+        """`steer`, where the agent's own draft is at hand. Extra drafts are made from `call`."""
         call = replace(call, may_be_discarded=True)
-        sampler = self._sampler(call, draft.patience)
-        return (
-            yield from self._settle(sampler, [(yield from sampler.read(draft))], call, decision)
-        )
+        sampler = Sampler(self._endpoint(call), draft.patience, self._timeout)
+        return (yield from self._settle(sampler, (yield from sampler.read(draft)), call, decision))
 
     def probabilities(self, call: ModelCall) -> Plan[dict[str, float]]:
         call = replace(_heated(call) or call, may_be_discarded=True)
-        sampler = self._sampler(call, None)
-        answers = yield from sampler.own(call, self.samples)
-        answers += yield from sampler.rivals(call, self.samples - len(answers))
+        sampler = Sampler(self._endpoint(call), None, self._timeout)
+        try:
+            yield from sampler.start(call, self.samples - 1)
+            answers = [(yield from sampler.own(call))]
+            answers += yield from sampler.extras(call, self.samples - 1)
+        finally:
+            sampler.close()
         if len(answers) < self.samples and sampler.fault:
             raise sampler.fault
         counts = Counter(first_tool(answer.reply.message) for answer in answers)
         return normalised({name: counts[name] + 0.5 / len(call.offered) for name in call.offered})
 
     def _wanted(self, call: ModelCall, decision: Decision) -> int:
-        """How many drafts to take at the agent's own settings."""
+        """How many extra drafts to take at the agent's own settings."""
         # Beside heated drafts, they serve the call draw alone.
-        keyed = call.temperature != 0 and any(map(decision.keys_calls_of, call.allowed))
-        return decision.drafts(self.samples) if keyed or not _heated(call) else 1
+        keyed = decision.kinds or any(map(decision.keys_calls_of, call.allowed))
+        useful = call.temperature != 0 and (keyed or not _heated(call))
+        return decision.drafts(self.samples) - 1 if useful else 0
 
     def _settle(
-        self, sampler: Sampler, answers: list[Answer], call: ModelCall, decision: Decision
+        self, sampler: Sampler, own: Answer, call: ModelCall, decision: Decision
     ) -> Plan[Reply]:
-        reply, flaw = answers[0]
-        name = first_tool(reply.message)
-        if name and (flaw or (decision.standing(name) and not decision.keys_calls_of(name))):
-            reply.choice = Choice(name, unmarked=flaw or decision.standing(name))
-        elif name:
-            answers += yield from sampler.rivals(call, self._wanted(call, decision) - len(answers))
-            if not decision.obstacle and (heat := _heated(call)):
-                reply = yield from self._with_heat(sampler, call, heat, answers, decision)
-            elif len(answers) == 1:
-                reply.fault = sampler.fault
-            else:
-                reply = _winner(answers, *settle(_messages(answers), decision))
-            reply.swapped = first_tool(reply.message) != name
-        if usages := [usage for usage in sampler.usages if usage]:
-            reply.spend(subtract_usage(reduce(add_usage, usages), reply.message.usage_metadata))
+        reply, name = own.reply, first_tool(own.reply.message)
+        try:
+            if decision.answer(reply.message):
+                reply = yield from self._among_answers(sampler, own, call, decision)
+            elif name:
+                reply = yield from self._among_calls(sampler, own, call, decision)
+                if call.temperature == 0 and self._flaw(own) in (None, "text_streamed"):
+                    reply = yield from self._heat_arguments(sampler, reply, call, decision)
+                reply.swapped = first_tool(reply.message) != name
+        except Exception as error:  # The agent's answer is there, so nothing may take it away.
+            reply = replace(reply, fault=as_fault(error, "Marking the step", "internal_error"))
+        sampler.charge(reply)
         return reply
+
+    def _among_answers(
+        self, sampler: Sampler, own: Answer, call: ModelCall, decision: Decision
+    ) -> Plan[Reply]:
+        answer = decision.answer(own.reply.message)
+        assert answer is not None
+        if reason := own.flaw or ("temperature_0" if call.temperature == 0 else None):
+            return replace(own.reply, choice=Choice(answer.name, unmarked=reason))
+        answers = [own, *(yield from sampler.extras(call, self._wanted(call, decision)))]
+        if len(answers) == 1:
+            return _alone(own.reply, answer.name, sampler)
+        found = [None if each.flaw else decision.answer(each.reply.message) for each in answers]
+        return _winner(answers, *decision.draw_answer(found))
+
+    def _among_calls(
+        self, sampler: Sampler, own: Answer, call: ModelCall, decision: Decision
+    ) -> Plan[Reply]:
+        name, heat = own.reply.message.tool_calls[0]["name"], _heated(call)
+        heat = None if decision.obstacle else heat
+        reason = self._flaw(own) or (not decision.keys_calls_of(name) and decision.standing(name))
+        if reason or (call.temperature == 0 and not heat):
+            return replace(own.reply, choice=Choice(name, unmarked=reason or "temperature_0"))
+        answers = [own, *(yield from sampler.extras(call, self._wanted(call, decision)))]
+        if heat:
+            return (yield from self._with_heat(sampler, call, heat, answers, decision))
+        if len(answers) == 1:
+            return _alone(own.reply, name, sampler)
+        return _winner(answers, *settle(self._messages(answers), decision))
 
     def _with_heat(
         self,
@@ -112,50 +158,77 @@ class SampledBackbone(Backbone):
         decision: Decision,
     ) -> Plan[Reply]:
         """Heated drafts pick the tool. Its arguments come from the agent's own settings."""
-        own = answers[0]
-        hot = [own, *(yield from sampler.rivals(heat, self.samples))]
+        own, messages = answers[0], self._messages(answers)
+        hot = [own, *(yield from sampler.extras(heat, decision.drafts(self.samples)))]
         if len(hot) == len(answers) == 1:
-            return replace(own.reply, fault=sampler.fault)
+            return _alone(own.reply, messages[0].tool_calls[0]["name"], sampler)
         if len(hot) == 1:  # Some models take no other temperature, such as while they think.
-            reply = _winner(answers, *settle(_messages(answers), decision))
+            reply = _winner(answers, *settle(messages, decision))
             return replace(reply, fallback=_without_heat(sampler.fault))
-        names = entrants(_messages(hot), decision)
+        names = entrants(self._messages(hot), decision)
         sample = [name for index, name in names.items() if index and not decision.standing(name)]
         choice = decision.choose(Counter(sample or [names[0]]), (sample or [names[0]])[0])
-        if choice.name in entrants(_messages(answers), decision).values():
+        if choice.name in entrants(messages, decision).values():
             if len(answers) == 1:
                 return replace(own.reply, choice=choice)
-            return _winner(answers, *settle_call(_messages(answers), decision, choice))
+            return _winner(answers, *settle_call(messages, decision, choice))
         forced = _forced(call, choice.name)
-        others = [own, *((yield from sampler.rivals(forced, 1)) if forced else ()), *hot[1:]]
-        places = entrants(_messages(others), decision)
+        others = [own, *((yield from sampler.extras(forced, 1)) if forced else ()), *hot[1:]]
+        places = entrants(self._messages(others), decision)
         return _winner(others, next(i for i in places if places[i] == choice.name), choice)
 
-    def _sampler(self, call: ModelCall, patience: int | None) -> Sampler:
+    def _heat_arguments(
+        self, sampler: Sampler, reply: Reply, call: ModelCall, decision: Decision
+    ) -> Plan[Reply]:
+        """Sample the first call's arguments, if the agent allows that for its tool."""
+        name = reply.message.tool_calls[0]["name"]
+        if not (temperature := decision.argument_temperature(name)):
+            return reply
+        heat = (_forced(call, name) or call).with_setting("temperature", temperature)
+        hot = yield from sampler.extras(heat, decision.drafts(self.samples))
+        if not hot and not (reply.choice and reply.choice.drawn):
+            return _alone(reply, name, sampler)
+        return settle_arguments(reply, self._messages(hot), decision)
+
+    def _flaw(self, answer: Answer) -> str | None:
+        calls = answer.reply.message.tool_calls if self.longest < math.inf else []
+        size = sum(len(canonical_json(call["args"])) for call in calls)
+        return answer.flaw or ("long_call" if size > self.longest else None)
+
+    def _messages(self, answers: list[Answer]) -> list[AIMessage]:
+        """The answers, with one that calls nothing in the place of each that cannot compete."""
+        return [AIMessage("") if self._flaw(each) else each.reply.message for each in answers]
+
+    def _endpoint(self, call: ModelCall) -> Endpoint:
         model = call.model
         address = call.setting("openai_api_base") or call.setting("base_url")
         identity = f"{type(model)} {address} {internals.model_name(model, call.kwargs)}"
-        endpoint = self._endpoints.setdefault(identity, Endpoint(Throttle()))
-        return Sampler(endpoint, patience, self._timeout, self.longest)
-
-
-def _messages(answers: list[Answer]) -> list[AIMessage]:
-    """The answers, with one that calls nothing in the place of each that cannot compete."""
-    return [AIMessage("") if answer.flaw else answer.reply.message for answer in answers]
+        known = self._endpoints.get(identity)
+        return known or self._endpoints.setdefault(identity, Endpoint(Throttle()))
 
 
 def _winner(answers: list[Answer], index: int, choice: Choice | None) -> Reply:
     return replace(answers[index].reply, choice=choice)
 
 
-def patience_for(call: ModelCall) -> int:
-    """How much streamed text to hold back, in case it only leads up to a call.
+def _alone(reply: Reply, name: str, sampler: Sampler) -> Reply:
+    """The agent's own answer, where no extra draft came to stand beside it."""
+    if sampler.too_slow:
+        return replace(reply, choice=Choice(name, unmarked="slow_draft"))
+    if sampler.fault:
+        return replace(reply, choice=None, fault=sampler.fault)
+    return replace(reply, choice=Choice(name, unmarked="text_streamed"))
+
+
+def patience_for(call: ModelCall, decision: Decision) -> int:
+    """How much streamed text to hold back, in case it leads up to a call or is drawn itself.
 
     Text that has gone out binds the turn to its draft. The limit is set before the model is asked,
     from what it wrote before its earlier calls, so it treats every draft alike.
     """
     earlier = [len(m.text) for m in call.messages if isinstance(m, AIMessage) and m.tool_calls]
-    return max(_USUAL_PREAMBLE, 2 * max(earlier, default=0)) if any(earlier or [1]) else 0
+    lead_in = max(_USUAL_PREAMBLE, 2 * max(earlier, default=0)) if any(earlier or [1]) else 0
+    return max(lead_in, HELD_ANSWER if decision.kinds else 0)
 
 
 def _heated(call: ModelCall) -> ModelCall | None:

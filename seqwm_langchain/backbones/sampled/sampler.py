@@ -1,27 +1,35 @@
-"""Getting several answers to one request: the agent's own first, and then its rivals."""
+"""Getting several answers to one request: the agent's own, and the extra drafts.
+
+The agent's own request goes alone and unchanged, so it fails and succeeds as it would unmarked.
+"""
 
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
-from langchain_core.messages import AIMessage, UsageMetadata
+from langchain_core.messages import UsageMetadata
+from langchain_core.messages.ai import add_usage, subtract_usage
 
+from seqwm_langchain.backbones.sampled.checks import is_copy, loses_fields
 from seqwm_langchain.backbones.sampled.throttle import Throttle, spare_requests
-from seqwm_langchain.calls import internals
+from seqwm_langchain.calls import faults, internals
+from seqwm_langchain.calls.breaker import AFTER_TIMEOUT
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.draft import Draft
-from seqwm_langchain.calls.faults import as_fault, is_overload, is_rate_limit, retry_after
-from seqwm_langchain.calls.plan import Plan, T, sleep, within
-from seqwm_langchain.calls.reply import Reply, first_tool, message_of, ran_out
+from seqwm_langchain.calls.plan import Background, Plan, T, sleep
+from seqwm_langchain.calls.reply import Reply, message_of, ran_out, usage_of
+from seqwm_langchain.calls.retries import one_attempt
 from seqwm_langchain.calls.usage import single_out
 from seqwm_langchain.core.errors import MarkingError
 
-_N_REST = 600.0
+_REMEMBERED = 600.0
 _OWN_WAITS = (0.5, 1, 2, 4, 8, 15, 15, 15)  # They outlast a limit that counts by the minute.
 _LONGEST_WAIT, _POLL = 60.0, 0.02
-_SLOW_REST = 30.0
+# A server that shares its speed takes up to this much longer for drafts that it writes together.
+_SLOWDOWN = 3
 
 
 class Answer(NamedTuple):
@@ -36,185 +44,272 @@ class Answer(NamedTuple):
     flaw: str | None
 
 
+_Outcome = list[Answer] | Exception
+
+
 @dataclass
 class Endpoint:
-    """What has been learnt of one model at one provider."""
+    """What has been learnt of one model at one provider.
+
+    Attributes:
+        slow_until: Up to when its drafts count as slow enough to come near the timeout.
+    """
 
     throttle: Throttle
     takes_n: bool = False
     no_n_until: float = -math.inf
+    slow_until: float = -math.inf
+
+    def may_try_n(self, call: ModelCall) -> bool:
+        """Whether to ask for the extra drafts in one request."""
+        return (
+            "n" in type(call.model).model_fields
+            and not call.streaming  # LangChain would run the answers' chunks together.
+            and "response_format" not in call.kwargs  # One that fails to parse would fail them all.
+            and time.monotonic() >= self.no_n_until
+        )
+
+    def do_without_n(self) -> None:
+        """Ask for each draft apart, for a while."""
+        self.takes_n, self.no_n_until = False, time.monotonic() + _REMEMBERED
 
 
 class Sampler:
-    """The requests of one turn.
+    """The requests of one turn. One deadline covers all the extra ones.
+
+    A timeout must not favour short drafts. Extra drafts run beside one another, so they may be late
+    where the agent's own, which ran alone, was not. Therefore a turn has a draw only if all its
+    drafts were far quicker than the timeout, or if they all started together and none was late.
 
     Attributes:
-        fault: Why the latest rivals did not all come.
-        usages: The tokens of all the answers.
+        fault: Why the latest extra drafts did not all come.
+        too_slow: Whether the drafts came in time, but too near the timeout for a fair draw.
     """
 
-    def __init__(
-        self, endpoint: Endpoint, patience: int | None, timeout: float, longest: float
-    ) -> None:
+    def __init__(self, endpoint: Endpoint, patience: int | None, timeout: float) -> None:
         self.fault: MarkingError | None = None
-        self.usages: list[UsageMetadata | None] = []
-        self._endpoint = endpoint
-        self._throttle = endpoint.throttle
-        self._patience = patience
-        self._timeout = timeout
-        self._longest = longest
-        self._asked = 0
+        self.too_slow = False
+        self._endpoint, self._throttle = endpoint, endpoint.throttle
+        self._patience, self._timeout = patience, timeout
+        self._deadline = math.inf
+        self._own: Answer | None = None
+        self._own_seconds = 0.0
+        self._early: tuple[Background[_Outcome] | None, list[int]] | None = None
+        self._together = False
+        self._usages: list[UsageMetadata | None] = []
+        self._sizes: list[int] = []
+        self._unreported: set[int] = set()
 
-    def own(self, call: ModelCall, wanted: int) -> Plan[list[Answer]]:
-        """The agent's own answer, and with it as many of `wanted` as come in the same request."""
-        seeded = call.setting("seed") is not None
-        if wanted > 1 and not seeded and not self._throttle.resting and self._may_try_n(call):
-            try:
-                return (yield from self._several(call, wanted))
-            except Exception as error:
-                self._note_limit(error)
-                # If the request is at fault and not `n`, this raises as it would without a mark.
-                answer = yield from self.patiently(call, self.read)
-                self._doubt_n()
-                return [answer]
-        return [(yield from self.patiently(call, self.read))]
+    def start(self, call: ModelCall, wanted: int) -> Plan[None]:
+        """Ask for extra drafts before the agent's own is there, for `extras` to collect."""
+        if wanted > 0:
+            sizes = self._split(call, wanted)
+            self._early, self._together = ((yield from self._send(call, sizes)), sizes), True
 
-    def rivals(self, call: ModelCall, wanted: int) -> Plan[list[Answer]]:
-        """Up to `wanted` more answers. A failure only sets `fault`."""
-        if wanted > 1 and self._may_try_n(call):
-            [outcome] = (yield from self._wave(call, [wanted])) or [[]]
-            if isinstance(outcome, Exception):
-                self._doubt_n()
-            elif self._endpoint.takes_n:
-                return outcome
-            else:
-                return outcome + (yield from self._apart(call, wanted - len(outcome)))
-        return (yield from self._apart(call, wanted))
-
-    def _apart(self, call: ModelCall, wanted: int) -> Plan[list[Answer]]:
-        answers: list[Answer] = []
-        while wanted > 0:
-            count = min(wanted, self._throttle.width)
-            outcomes = yield from self._wave(call, [1] * count)
-            answers += [answer for each in outcomes if isinstance(each, list) for answer in each]
-            wanted = wanted - count if outcomes else 0
-        return answers
-
-    def _wave(self, call: ModelCall, sizes: list[int]) -> Plan[list[list[Answer] | Exception]]:
-        """Requests for rivals, all at once. None is sent while the model is given a rest."""
-        if fault := self._throttle.resting:
-            self.fault = fault
-            return []
-        room = yield from spare_requests(call.model.rate_limiter, len(sizes))
-        if room < len(sizes):
-            self.fault = _limited("The model's `rate_limiter` has no requests to spare")
-            self._throttle.back_off(self.fault)
-        numbers = range(self._asked, self._asked + room)
-        self._asked += room
-        plans = [self._rival(call, n, size) for n, size in zip(numbers, sizes, strict=False)]
-        found = (yield from within(self._timeout, plans)) if plans else []
-        outcomes = [each for each in found if each is not None]
-        errors = [each for each in outcomes if isinstance(each, Exception)]
-        for error in errors:
-            self.fault = as_fault(error, "Sampling a draft", "scoring_failed")
-        for error in errors:
-            self._note_limit(error, room)
-        if len(outcomes) < room:
-            self.fault = self._too_slow()
-        if self.fault and self.fault.reason == "timeout":
-            self._throttle.back_off(self.fault, _SLOW_REST)
-        elif self.fault and any(map(is_overload, errors)):
-            self._throttle.back_off(self.fault, max(map(retry_after, errors)))
-        elif not self.fault:
-            self._throttle.recover()
-        return outcomes
-
-    def _rival(self, call: ModelCall, number: int, size: int) -> Plan[list[Answer] | Exception]:
+    def own(self, call: ModelCall) -> Plan[Answer]:
+        """The agent's own answer."""
         try:
-            model = internals.without_retries(call.model)
-            call = replace(call, model=model, admitted=True).rival(number)
-            with self._throttle.sending():
-                if size > 1:
-                    return (yield from self._several(call, size))
-                return [(yield from self.read(Draft(call, self._patience)))]
+            return (yield from self.patiently(call, self.read))
         except Exception as error:
-            return error
+            if self._early and faults.is_outage(error):
+                self._throttle.back_off(faults.as_fault(error, "The model", "unreachable"))
+            raise
+
+    def read(self, draft: Draft) -> Plan[Answer]:
+        """The answer that the agent's own `draft` comes to."""
+        try:
+            yield from draft.finish()
+        finally:
+            yield from draft.close()
+        self._own, self._own_seconds = self._answer(draft), draft.seconds
+        return self._own
 
     def patiently(self, call: ModelCall, read: Callable[[Draft], Plan[T]]) -> Plan[T]:
-        """Read the agent's own answer, waiting out a rate limit that rivals may have caused."""
+        """Read the agent's own answer, waiting out a limit that extra drafts may have used up."""
+        left = min(self._timeout, _LONGEST_WAIT)
         for wait in _OWN_WAITS:
             draft = Draft(call, self._patience)
             try:
                 return (yield from read(draft))
             except Exception as error:
-                self._note_limit(error)
-                if draft.started or not is_rate_limit(error) or not self._throttle.was_busy:
+                self._note(error)
+                asked = faults.retry_after(error)
+                if draft.started or left <= 0 or asked > left or not self._throttle.caused(error):
                     raise
-                self._throttle.back_off(_limited("The provider answered 429"), _LONGEST_WAIT)
-                deadline = time.monotonic() + self._timeout
-                while self._throttle.in_flight and time.monotonic() < deadline:
+                self._throttle.back_off(_limited("The provider is at its limit"), _LONGEST_WAIT)
+                while self._throttle.in_flight and left > 0:
                     yield from sleep(_POLL)
-                yield from sleep(min(max(retry_after(error), wait), _LONGEST_WAIT))
+                    left -= _POLL
+                pause = max(0.0, min(max(asked, wait), left))
+                yield from sleep(pause)
+                left -= pause
         return (yield from read(Draft(call, self._patience)))
 
-    def read(self, draft: Draft) -> Plan[Answer]:
-        """The answer that `draft` comes to."""
-        start = time.monotonic()
+    def extras(self, call: ModelCall, wanted: int) -> Plan[list[Answer]]:
+        """Up to `wanted` more answers. A failure only sets `fault`."""
+        if wanted < 1 or not self._is_quick(self._own_seconds, wanted):
+            return []
+        answers: list[Answer] = []
+        left = wanted
+        while left > 0:
+            start, sizes = time.monotonic(), self._split(call, left)
+            batch, sizes = self._early or ((yield from self._send(call, sizes)), sizes)
+            self._early = None
+            if batch is None:
+                break
+            outcomes = yield from self._collect(batch, sizes)
+            if outcomes is None or not self._is_quick(time.monotonic() - start, wanted):
+                return []
+            answers += [answer for each in outcomes if isinstance(each, list) for answer in each]
+            left -= len(answers) if sizes[0] > 1 and not self._endpoint.takes_n else sum(sizes)
+        if self._own and any(is_copy(self._own.reply.message, a.reply.message) for a in answers):
+            self.fault = _cached()
+            self._throttle.back_off(self.fault, _REMEMBERED)
+            return []
+        return answers
+
+    def close(self) -> None:
+        """Give up the extra drafts that were started and not needed."""
+        if self._early and self._early[0]:
+            self._early[0].cancel()
+
+    def charge(self, reply: Reply) -> None:
+        """Note on `reply` what the other drafts cost. One given up counts like the agent's own."""
+        usages = [usage for usage in self._usages if usage]
+        if own := self._own and self._own.reply.message.usage_metadata:
+            sizes = [self._sizes[number] for number in tuple(self._unreported)]
+            usages += [usage_of(own["input_tokens"], size * own["output_tokens"]) for size in sizes]
+        if usages:
+            reply.spend(subtract_usage(reduce(add_usage, usages), reply.message.usage_metadata))
+        reply.extra_drafts = sum(self._sizes)
+
+    def _is_quick(self, seconds: float, count: int) -> bool:
+        """Whether drafts that took `seconds` may enter a draw with `count` extra ones."""
+        if seconds > self._timeout / min(count, _SLOWDOWN):
+            self._endpoint.slow_until = time.monotonic() + _REMEMBERED
+            self.too_slow = seconds > self._timeout or not self._together
+        return not self.too_slow
+
+    def _split(self, call: ModelCall, count: int) -> list[int]:
+        """How many drafts each of the next requests asks for."""
+        if count > 1 and self._endpoint.may_try_n(call):
+            return [count]
+        return [1] * min(count, self._throttle.width)
+
+    def _send(self, call: ModelCall, sizes: list[int]) -> Plan[Background[_Outcome] | None]:
+        """Start requests for extra drafts. None is sent while the model is given a rest."""
+        if fault := self._throttle.resting:
+            self.fault = fault
+            return None
+        self._deadline = min(self._deadline, time.monotonic() + self._timeout)
+        room = yield from spare_requests(call.model.rate_limiter, len(sizes))
+        if room < len(sizes):
+            self.fault = _limited("The model's `rate_limiter` has no requests to spare")
+            self._throttle.back_off(self.fault)
+        if not room:
+            return None
+        numbers = range(len(self._sizes), len(self._sizes) + room)
+        self._sizes += sizes[:room]
+        self._unreported.update(numbers)
+        batch = Background([self._extra(call, number) for number in numbers])
+        yield from batch.start(in_threads=internals.is_sync_only(call.model))
+        return batch
+
+    def _collect(
+        self, batch: Background[_Outcome], sizes: list[int]
+    ) -> Plan[list[_Outcome] | None]:
+        """What the requests came to, unless one was late."""
+        found = yield from batch.results(self._deadline - time.monotonic())
+        outcomes = [each for each in found if each is not None]
+        errors = [each for each in outcomes if isinstance(each, Exception)]
+        if len(outcomes) < len(found) or any(map(faults.is_timeout, errors)):
+            self.fault = _late(self._timeout)
+            self._endpoint.slow_until = time.monotonic() + _REMEMBERED
+            self._throttle.back_off(self.fault, AFTER_TIMEOUT)
+            return None
+        doubts_n = sizes[0] > 1 and not self._endpoint.takes_n
+        for error in errors:
+            self.fault = faults.as_fault(error, "Sampling a draft", "scoring_failed")
+            if doubts_n:  # A provider that has never taken `n` may refuse it with any error.
+                self._endpoint.do_without_n()
+            elif len(errors) == len(outcomes) and (faults.status_of(error) or 500) >= 500:
+                self._throttle.back_off(self.fault)
+        for error in errors:
+            self._note(error, len(outcomes))
+        if not self.fault:
+            self._throttle.recover()
+        return outcomes
+
+    def _extra(self, call: ModelCall, number: int) -> Plan[_Outcome]:
         try:
-            yield from draft.finish()
+            call = replace(call, admitted=True, run_manager=None, on_drafted=None).rival(number)
+            call = one_attempt(call, self._timeout)
+            with self._throttle.sending():
+                size = self._sizes[number]
+                answers = yield from self._several(call, size) if size > 1 else self._one(call)
+        except Exception as error:
+            if not faults.is_timeout(error):
+                self._unreported.discard(number)
+            return error
+        if answers:
+            self._unreported.discard(number)
+        return answers
+
+    def _one(self, call: ModelCall) -> Plan[list[Answer]]:
+        draft = Draft(call, self._patience)
+        try:
+            while draft.result is None and not draft.spoke:  # After so much text it cannot win.
+                yield from draft.advance()
         finally:
             yield from draft.close()
+        return [self._answer(draft)] if draft.result else []
+
+    def _answer(self, draft: Draft) -> Answer:
         reply = draft.held()
-        self.usages.append(reply.message.usage_metadata)
-        flaw = "text_streamed" if draft.spoke else self._flaw(reply.message, draft.cut_short)
-        # Rivals that take this long are given up, so a draft that does must stand.
-        slow = time.monotonic() - start > self._timeout
-        return Answer(reply, flaw or ("slow_draft" if slow else None))
+        self._usages.append(reply.message.usage_metadata)
+        flaw = "text_streamed" if draft.spoke else "cut_short" if draft.cut_short else None
+        return Answer(reply, flaw)
 
     def _several(self, call: ModelCall, count: int) -> Plan[list[Answer]]:
         result = yield from call.with_setting("n", count).generate()
-        self._endpoint.takes_n = len(result.generations) == count
-        if not self._endpoint.takes_n:
-            self._endpoint.no_n_until = time.monotonic() + _N_REST
-        self._throttle.note_sent()
         singles = [single_out(result, index) for index in range(len(result.generations))]
-        self.usages += [message_of(singles[0][0]).usage_metadata, singles[0][1]]
+        self._usages += [message_of(singles[0][0]).usage_metadata, singles[0][1]]
         replies = [Reply(single) for single, _ in singles]
-        return [Answer(each, self._flaw(each.message, ran_out(each.message))) for each in replies]
+        if loses_fields([each.message for each in replies]):
+            del replies[1:]
+        self._endpoint.takes_n = True
+        if len(replies) != count:
+            self._endpoint.do_without_n()
+        return [Answer(each, "cut_short" if ran_out(each.message) else None) for each in replies]
 
-    def _flaw(self, message: AIMessage, cut_short: bool) -> str | None:
-        if not first_tool(message):
-            return "invalid_call"
-        size = sum(len(str(call["args"])) for call in message.tool_calls)
-        return "cut_short" if cut_short else "long_call" if size > self._longest else None
-
-    def _may_try_n(self, call: ModelCall) -> bool:
-        return (
-            "n" in type(call.model).model_fields
-            and not call.streaming  # LangChain would run the answers' chunks together.
-            and "response_format" not in call.kwargs  # One that fails to parse would fail them all.
-            and time.monotonic() >= self._endpoint.no_n_until
-        )
-
-    def _doubt_n(self) -> None:
-        """After any failure, a provider that has never taken `n` is spared it for a while."""
-        if not self._endpoint.takes_n:
-            self._endpoint.no_n_until = time.monotonic() + _N_REST
-
-    def _note_limit(self, error: Exception, sent: int | None = None) -> None:
-        if is_rate_limit(error):
+    def _note(self, error: Exception, sent: int | None = None) -> None:
+        """Pause if the provider asks for that. `sent` requests at once may have been too many."""
+        if faults.is_rate_limit(error):
             self.fault = _limited("The provider answered 429")
-            self._throttle.back_off(self.fault, retry_after(error), sent=sent)
+            self._throttle.narrow(self.fault, faults.retry_after(error), sent)
+        elif faults.is_overload(error):
+            self.fault = faults.as_fault(error, "Sampling a draft", "scoring_failed")
+            self._throttle.narrow(self.fault, faults.retry_after(error), sent)
 
-    def _too_slow(self) -> MarkingError:
-        return MarkingError(
-            f"A rival draft took more than {self._timeout:g} seconds, so rivals are paused. "
-            "If the model needs longer, raise SampledBackbone's `timeout`.",
-            "timeout",
-        )
+
+def _late(timeout: float) -> MarkingError:
+    return MarkingError(
+        f"An extra draft did not come within {timeout:g} seconds, so extra drafts are paused. "
+        "If the model needs longer, raise the backbone's `timeout`.",
+        "timeout",
+    )
 
 
 def _limited(cause: str) -> MarkingError:
     return MarkingError(
-        f"{cause}, so rival drafts are paused. Raise the limit, or lower `samples`.", "rate_limited"
+        f"{cause}, so extra drafts are paused. Raise the limit, or lower `samples`.", "rate_limited"
+    )
+
+
+def _cached() -> MarkingError:
+    return MarkingError(
+        "An extra draft was a copy of the agent's own, ids and all, so a gateway or proxy caches "
+        "the model's answers. Copies carry no mark, and extra drafts are paused for 10 minutes. "
+        "Turn that cache off for this agent, or give the model a `seed`, which each draft varies.",
+        "cached_drafts",
     )

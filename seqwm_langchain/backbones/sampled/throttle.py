@@ -1,85 +1,71 @@
-"""Keeping rival drafts out of the way of the agent's own requests."""
+"""Keeping extra drafts out of the way of the agent's own requests."""
 
 import math
-import threading
+import os
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from langchain_core.rate_limiters import BaseRateLimiter, InMemoryRateLimiter
 
+from seqwm_langchain.calls.breaker import Breaker
+from seqwm_langchain.calls.faults import is_overload, is_rate_limit, is_spent_quota
 from seqwm_langchain.calls.plan import Plan, perform, sleep
 from seqwm_langchain.core.errors import MarkingError
 
 _WIDEST = 16
-_FIRST_REST, _LONGEST_REST = 1.0, 300.0
-_CALM_TURNS = 20
+_FIRST_REST = 1.0
 _LIMIT_WINDOW = 60.0
 _SPARE_WAIT, _POLL = 1.0, 0.02
 
 
-class Throttle:
-    """How many rivals one model may be asked for at once, and when for none.
+class Throttle(Breaker):
+    """A breaker that also knows how much of a provider's limits our own requests take.
 
     Attributes:
-        width: How many at once. It halves at a rate limit, and grows again slowly.
-        in_flight: How many are being written now, in all conversations.
+        width: How many may go at once. It halves at a limit, and grows again slowly.
     """
 
     def __init__(self) -> None:
+        super().__init__(_FIRST_REST)
         self.width = _WIDEST
-        self.in_flight = 0
-        self._lock = threading.Lock()
-        self._cause: tuple[str, str] | None = None
-        self._until = self._last_sent = -math.inf
-        self._rest = _FIRST_REST
-        self._calm = 0
+        self._sending: Counter[int] = Counter()  # By process: a forked child has none in flight.
+        self._last_sent = -math.inf
 
     @property
-    def resting(self) -> MarkingError | None:
-        """Why no rival may be asked for now."""
-        cause = self._cause
-        return MarkingError(*cause) if cause and time.monotonic() < self._until else None
+    def in_flight(self) -> int:
+        """How many are being answered now, in all conversations."""
+        return self._sending[os.getpid()]
 
-    @property
-    def was_busy(self) -> bool:
-        """Whether rivals may have used up a limit that the agent has now run into."""
-        return bool(self.in_flight) or time.monotonic() - self._last_sent < _LIMIT_WINDOW
-
-    def note_sent(self) -> None:
-        """Note that rivals have drawn on the provider's limits."""
-        self._last_sent = time.monotonic()
+    def caused(self, error: Exception) -> bool:
+        """Whether they may have used up a limit that the agent has run into, and that will lift."""
+        if is_overload(error):  # vLLM answers so when its queue is full.
+            return bool(self.in_flight) and "queue" in str(error).lower()
+        recently = bool(self.in_flight) or time.monotonic() - self._last_sent < _LIMIT_WINDOW
+        return recently and is_rate_limit(error) and not is_spent_quota(error)
 
     @contextmanager
     def sending(self) -> Iterator[None]:
-        """Count a request for rivals while it lasts."""
-        self.note_sent()
+        """Count a request of ours while it lasts."""
+        process, self._last_sent = os.getpid(), time.monotonic()
         with self._lock:
-            self.in_flight += 1
+            self._sending[process] += 1
         try:
             yield
         finally:
             with self._lock:
-                self.in_flight -= 1
+                self._sending[process] -= 1
 
-    def back_off(
-        self, cause: MarkingError, at_least: float = 0.0, *, sent: int | None = None
-    ) -> None:
-        """Rest, for longer each time that the trouble comes back. `sent` at once were too many."""
-        with self._lock:
-            now = time.monotonic()
-            if now >= self._until:  # Many requests report the same trouble.
-                self.width = max(1, min(self.width, sent // 2)) if sent else self.width
-                self._until, self._rest = now + self._rest, min(2 * self._rest, _LONGEST_REST)
-            self._until = max(self._until, now + min(at_least, _LONGEST_REST))
-            self._cause, self._calm = (str(cause), cause.reason), 0
+    def narrow(self, cause: MarkingError, at_least: float, sent: int | None) -> None:
+        """Pause, and from then on send fewer than the `sent` that went at once."""
+        if self.back_off(cause, at_least) and sent and sent > 1:
+            self.width = max(1, min(self.width, sent // 2))
 
-    def recover(self) -> None:
-        """Note a turn on which every rival came."""
-        with self._lock:
-            self._calm += 1
-            if self._calm >= _CALM_TURNS:
-                self.width, self._rest, self._calm = min(self.width + 1, _WIDEST), _FIRST_REST, 0
+    def recover(self) -> bool:
+        if recovered := super().recover():
+            self.width = min(self.width + 1, _WIDEST)
+        return recovered
 
 
 def spare_requests(limiter: BaseRateLimiter | None, wanted: int) -> Plan[int]:

@@ -33,7 +33,7 @@ class VLLMBackbone(Backbone):
         base_url: Where to score, with the `/v1`. By default, the chat model's own address.
         model: The model's name there. By default, the chat model's.
         api_key: The key for `base_url`.
-        timeout: The seconds to wait for a scoring request, unless the chat model allows fewer.
+        timeout: The seconds that a step may wait for all of our requests together.
         samples: How many of the model's calls the key picks from where the arguments are in doubt,
             and how many drafts where probabilities cannot be had. At 1 only names are marked.
     """
@@ -48,7 +48,7 @@ class VLLMBackbone(Backbone):
         model: str | None = None,
         *,
         api_key: str | None = None,
-        timeout: float = 30.0,
+        timeout: float = 120.0,
         samples: int = 4,
     ) -> None:
         if not isinstance(timeout, int | float) or not 0 < timeout < math.inf:
@@ -58,9 +58,9 @@ class VLLMBackbone(Backbone):
         if isinstance(samples, bool) or not isinstance(samples, int) or not 1 <= samples <= 128:
             raise InputError(f"`samples` must be a whole number from 1 to 128, not {samples!r}.")
         self.samples = samples
-        self._sampled = SampledBackbone(samples, timeout=20 * timeout) if samples > 1 else None
+        self._sampled = SampledBackbone(samples, timeout=timeout) if samples > 1 else None
         if self._sampled:
-            self._sampled.longest = _LONG_CALL
+            self._sampled.longest, self._sampled.eager = _LONG_CALL, True
         self._model = model
         self._timeout = timeout
         self._known: dict[tuple[str, str], Knowledge] = {}
@@ -77,11 +77,14 @@ class VLLMBackbone(Backbone):
             request, server, known = yield from self._reach(call)
         except Exception as error:
             fault = as_fault(error, "Reading the model's settings", "no_backbone")
-            return replace((yield from Draft(call).unsteered()), fault=fault)
-        route = Route(request, server, known, decision, self._sampled)
-        reply = yield from route.run()
-        reply.spend(server.usage)
-        return reply
+        else:
+            reply = yield from Route(request, server, known, decision, self._sampled).run()
+            reply.spend(server.usage)
+            return reply
+        return replace((yield from Draft(call).unsteered()), fault=fault)
+
+    def drafts(self, call: ModelCall) -> tuple[int, bool]:
+        return self.samples, True
 
     def probabilities(self, call: ModelCall, least: float = _NEGLIGIBLE) -> Plan[dict[str, float]]:
         """Each tool's probability. Tools proven under `least` times the top one get 0."""
@@ -89,8 +92,6 @@ class VLLMBackbone(Backbone):
         brief = replace(call, streaming=not call.model.disable_streaming)
         for attempt in (brief, brief.but(tool_choice="required")):
             request, server, known = yield from self._reach(attempt)
-            if not known.is_vllm:
-                raise no_backbone(f"{server.url} does not say that it is a vLLM server")
             try:
                 step = yield from exact_step(request, server, known)
                 try:
@@ -127,14 +128,14 @@ class VLLMBackbone(Backbone):
         if (known := self._known.get(identity)) is None or known.expired:
             known = self._known[identity] = Knowledge(is_vllm=self.vouched or None)
         options = {
-            "timeout": min(self._timeout, request.timeout or math.inf),
+            "timeout": self._timeout,
             "max_retries": 0,
             "headers": request.fields.get("extra_headers") or {},
             "params": request.fields.get("extra_query") or {},
         }
-        server = Server(clients, common, options, known.link)
+        server = Server(clients, common, options, known.link, request.timeout)
         if known.is_vllm is None:
-            yield from known.identify(server)
-        if known.is_vllm is False:
-            raise no_backbone(f"{server.url} is not a vLLM server")
+            yield from known.identify(server, common["model"])
+        if not known.is_vllm:
+            raise no_backbone(f"{server.url} does not say that it is a vLLM server")
         return request, server, known

@@ -2,8 +2,12 @@
 
 from dataclasses import replace
 
+from langchain_core.language_models.chat_models import generate_from_stream
+from langchain_core.messages import AIMessage
+
 from seqwm_langchain.backbones.sampled import SampledBackbone
 from seqwm_langchain.backbones.sampled.backbone import patience_for
+from seqwm_langchain.backbones.sampled.sampler import Endpoint, Sampler
 from seqwm_langchain.backbones.vllm.server.client import Server
 from seqwm_langchain.backbones.vllm.server.request import (
     NEUTRAL,
@@ -15,9 +19,10 @@ from seqwm_langchain.backbones.vllm.server.sampling import Sampling
 from seqwm_langchain.backbones.vllm.server.survey import Knowledge
 from seqwm_langchain.backbones.vllm.step import ExactStep
 from seqwm_langchain.calls.draft import Draft
-from seqwm_langchain.calls.faults import as_fault, is_refusal
+from seqwm_langchain.calls.faults import as_fault, is_outage, is_refusal
 from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.calls.reply import Reply, first_tool
+from seqwm_langchain.calls.retries import one_attempt
 from seqwm_langchain.core.decision import Choice, Decision
 from seqwm_langchain.core.errors import MarkingError
 
@@ -39,39 +44,52 @@ class Route:
         self._request, self._server, self._known = request, server, known
         self._call, self._decision, self._sampled = request.call, decision, sampled
         keyed = self._call.temperature != 0 and any(map(decision.keys_calls_of, self._call.allowed))
-        self._rivals = decision.drafts(sampled.samples) - 1 if sampled and keyed else 0
+        self._others = decision.drafts(sampled.samples) - 1 if sampled and keyed else 0
         # Only earlier steps have a say in this, so it favours no draft.
         self._expects_doubt = decision.forced or known.sure_calls < _SURE_RUN
 
     def run(self) -> Plan[Reply]:
         """Answer the call."""
-        if self._decision.obstacle and not self._rivals:
-            return (yield from self._standing(Draft(self._call)))
-        if not self._known.is_vllm:
-            return (yield from self._through_gateway())
+        call, decision = self._call, self._decision
+        heated = call.temperature == 0 and any(map(decision.argument_temperature, call.allowed))
+        if self._sampled and (decision.only_answers or heated):
+            return (yield from self._from_drafts())
+        if decision.obstacle and not self._others:
+            if self._sampled and decision.kinds:
+                return (yield from self._from_drafts())
+            return (yield from self._standing(Draft(call)))
+        patience = patience_for(call, decision) if decision.kinds and self._sampled else None
+        step = obstacle = failure = None
         try:
             self._check_arguments()
-            step = yield from exact_step(self._request, self._server, self._known)
-        except MarkingError as obstacle:
+            step = yield from exact_step(self._request, self._server, self._known, patience)
+        except MarkingError as error:
+            obstacle = error
+        if step is None:
+            assert obstacle is not None
             return (yield from self._fall_back(obstacle))
+        if fault := self._server.link.breaker.resting:
+            return replace((yield from Draft(call).unsteered()), fault=fault)
         try:
             return (yield from self._exactly(step))
         except Exception as error:
-            if step.draft.started or not is_refusal(error):
-                raise
-            fault = as_fault(error, "Asking for the draft's logprobs", "refused")
+            if not step.draft.failed:
+                fault = as_fault(error, "Marking the step", "scoring_failed")
+                return replace((yield from step.draft.keep()), fault=fault)
+            failure = error
         finally:
             yield from step.draft.close()
-        # If the agent's own request is at fault, this raises as it would without a mark.
-        reply = yield from self._fall_back(fault)
-        self._remember(fault)
-        return reply
+        return (yield from self._ask_again(step.draft, failure))
 
     def _exactly(self, step: ExactStep) -> Plan[Reply]:
-        decision, known = self._decision, self._known
-        name = yield from step.draft.first_name()
+        decision, known, draft = self._decision, self._known, step.draft
+        name = yield from draft.first_name()
+        if self._sampled and decision.kinds and (name is None or name in decision.exclude):
+            yield from draft.finish()
+            if decision.answer(draft.held().message):
+                return (yield from self._from_drafts(draft))
         if name is None or (decision.standing(name) and not decision.keys_calls_of(name)):
-            return (yield from self._standing(step.draft))
+            return (yield from self._standing(draft))
         try:
             if span := (yield from step.locate(name)):
                 known.family = span.family
@@ -79,23 +97,60 @@ class Route:
                     known.adds_grammar = step.tap.under_grammar(span)
                 self._check_arguments()
             elif known.family:
-                return (yield from self._standing(step.draft, "odd_spelling"))
+                return (yield from self._standing(draft, "odd_spelling"))
             else:
                 raise unknown_format()
         except MarkingError as obstacle:
             if obstacle.reason in ("unknown_format", "bad_logprobs"):
                 self._remember(obstacle)
-            return (yield from self._fall_back(obstacle, step.draft))
-        rivals = self._rivals * step.samples_arguments
-        reply = yield from step.run(decision, name, span, rivals)
-        if rivals and not step.goes_on_freely:
-            known.note_arguments(in_doubt=(yield from step.first_doubt()) is not None)
+            return (yield from self._fall_back(obstacle, draft))
+        others = self._others * step.samples_arguments
+        reply = yield from step.run(decision, name, span, others)
+        if reply.fault:
+            self._server.link.breaker.back_off(reply.fault)
+        else:
+            self._server.link.breaker.recover()
+        if others and not step.goes_on_freely:
+            in_doubt = step.saw_several_calls or (yield from step.first_doubt()) is not None
+            known.note_arguments(in_doubt=in_doubt)
         return reply
+
+    def _ask_again(self, draft: Draft, error: Exception) -> Plan[Reply]:
+        """Answer without the fields that we added, which may be what the draft failed for.
+
+        If the agent's own request is at fault, this raises as it would without a mark.
+        """
+        call, breaker, shown = self._call, self._server.link.breaker, draft.shown
+        fault = as_fault(error, "Asking for the draft's logprobs", "refused")
+        if breaker.caused(error) and not shown:
+            breaker.back_off(fault)
+            sampler = Sampler(Endpoint(breaker), None, self._server.options["timeout"])
+            return replace((yield from sampler.patiently(call, Draft.unsteered)), fault=fault)
+        if is_outage(error) or any(getattr(each.message, "tool_call_chunks", 0) for each in shown):
+            raise error
+        if is_refusal(error) and not draft.started:
+            reply = yield from self._fall_back(fault)
+            self._remember(fault)
+            return reply
+        if shown:  # That text has reached the agent, so the model goes on from it.
+            said = AIMessage("".join(chunk.text for chunk in shown))
+            going_on = {"continue_final_message": True, "add_generation_prompt": False}
+            call = replace(call, messages=[*call.messages, said])
+            call = call.but(extra_body=self._request.extra_body | going_on)
+        # The SDK has had its retries, so a server that fails everything is not waited for twice.
+        reply = yield from Draft(one_attempt(call)).unsteered()
+        if shown:
+            reply.sent = [*shown, *reply.sent]
+            reply.result = generate_from_stream(iter([*reply.sent, *(reply.unsent or ())]))
+        self._known.failed_drafts += 1
+        if self._known.failed_drafts > 1:
+            self._remember(fault)
+        return replace(reply, fault=fault)
 
     def _check_arguments(self) -> None:
         """Raise why the model cannot go on from inside its arguments, if the call draw needs it."""
         family = self._known.family
-        if not self._rivals or not self._expects_doubt:
+        if not self._others or not self._expects_doubt:
             return
         if self._request.asks_for_grammar or self._known.adds_grammar:
             raise MarkingError("The server holds this model's calls to a grammar.", "grammar")
@@ -103,47 +158,39 @@ class Route:
             message = f"Only the server can read the arguments of the {family.name} format."
             raise MarkingError(message, "argument_format")
 
-    def _through_gateway(self) -> Plan[Reply]:
-        """Nothing is sampled until an answer shows that it came from vLLM."""
-        draft = Draft(self._call)
-        try:
-            if (yield from draft.first_name()):
-                self._known.recognise((yield from draft.finish()))
-            if self._known.is_vllm and self._known.obstacle:
-                return (yield from self._fall_back(self._known.obstacle, draft))
-            fault = no_backbone(f"{self._server.url} is not a vLLM server")
-            return replace((yield from draft.keep()), fault=fault)
-        finally:
-            yield from draft.close()
-
     def _fall_back(self, obstacle: MarkingError, draft: Draft | None = None) -> Plan[Reply]:
-        call, sampled = self._call, self._sampled
+        sampled, known = self._sampled, self._known
         cause = str(obstacle).removesuffix(" Run `seqwm doctor`.")
         if not sampled or obstacle.reason == "temperature_0":
             advice = "" if sampled else " With `samples` above 1, VLLMBackbone marks such steps."
             fault = MarkingError(cause + advice, obstacle.reason)
-            return replace((yield from (draft or Draft(call)).unsteered()), fault=fault)
-        known = self._known
-        watermarks = yield from known.watermarks(self._server)
-        if draft is None and (watermarks or known.writes_long_calls):
-            draft = Draft(call, patience_for(call))
-        if watermarks:  # The agent's own draft keeps it. Under it, rivals would be its copies.
-            call = call.but(extra_body=self._request.extra_body | {"watermarking": False})
-        if draft:
-            reply = yield from sampled.against(draft, call, self._decision)
-        else:
-            reply = yield from sampled.steer(call, self._decision)
-        if reply.choice and reply.choice.unmarked == "long_call":
+            return replace((yield from (draft or Draft(self._call)).unsteered()), fault=fault)
+        reply = yield from self._from_drafts(draft)
+        choice, count = reply.choice, self._decision.drafts(sampled.samples)
+        if choice and choice.unmarked == "long_call":
             known.writes_long_calls = True
-        if reply.choice and reply.choice.draws and (calls := reply.choice.draws.call):
-            known.note_arguments(in_doubt=len(calls) > 1)
-        if reply.choice and not reply.choice.unmarked:
+        if choice and choice.drawn and not choice.kind:
+            if calls := next((d.call for d in (choice.draws, choice.fresh) if d and d.call), None):
+                known.note_arguments(in_doubt=max(len(calls), len(reply.message.tool_calls)) > 1)
             reply.fallback = MarkingError(
-                f"{cause} Such steps are marked from {sampled.samples} sampled drafts, at about "
-                f"{sampled.samples} times the output tokens. VLLMBackbone(samples=) sets how many.",
+                f"{cause} Such steps are marked from {count} sampled drafts, at about "
+                f"{count} times the output tokens. VLLMBackbone(samples=) sets how many.",
                 obstacle.reason,
             )
         return reply
+
+    def _from_drafts(self, draft: Draft | None = None) -> Plan[Reply]:
+        """Draw among whole drafts. The agent's own is `draft`, if it has been asked for."""
+        call = extra = self._call
+        assert self._sampled is not None
+        if (yield from self._known.watermarks(self._server)):
+            # The agent's own draft keeps vLLM's watermark. Under it, others would be its copies.
+            extra = call.but(extra_body=self._request.extra_body | {"watermarking": False})
+        if draft is None and self._known.writes_long_calls:
+            draft = Draft(call, patience_for(call, self._decision))
+        if draft:
+            return (yield from self._sampled.against(draft, extra, self._decision))
+        return (yield from self._sampled.steer(call, self._decision, extra))
 
     def _remember(self, obstacle: MarkingError) -> None:
         """Spare later steps the attempt. Where that would leave them unmarked, they may try."""
@@ -157,7 +204,9 @@ class Route:
         return reply
 
 
-def exact_step(request: Request, server: Server, known: Knowledge) -> Plan[ExactStep]:
+def exact_step(
+    request: Request, server: Server, known: Knowledge, patience: int | None = None
+) -> Plan[ExactStep]:
     """Get ready to compute the probabilities for `request`, or raise the reason that we cannot."""
     if obstacle := request.obstacle():
         raise obstacle
@@ -169,7 +218,8 @@ def exact_step(request: Request, server: Server, known: Knowledge) -> Plan[Exact
         values |= {"top_p": 1.0, "top_k": 0, "min_p": 0.0}
     if unknown := [name for name, v in values.items() if v is None or v != NEUTRAL.get(name, v)]:
         raise unknown_settings(unknown, "The model's generation config")
-    return ExactStep(request, server, defaults, Sampling(*(values[name] for name in SAMPLING)))
+    sampling = Sampling(*(values[name] for name in SAMPLING))
+    return ExactStep(request, server, defaults, sampling, patience)
 
 
 def unknown_format() -> MarkingError:
@@ -181,7 +231,8 @@ def unknown_format() -> MarkingError:
 def no_backbone(cause: str) -> MarkingError:
     """The fault for a model that is not on vLLM, and so is not sampled unasked."""
     return MarkingError(
-        f"No tool probabilities: {cause}. Use a ChatOpenAI whose base_url is a vLLM server, "
-        "or pass backbone=SampledBackbone(), which marks any model at the price of more drafts.",
+        f"No tool probabilities: {cause}. Use a ChatOpenAI whose base_url is a vLLM server. "
+        "If a gateway hides one, pass backbone=VLLMBackbone(). Otherwise pass "
+        "backbone=SampledBackbone(), which marks any model at the price of more drafts.",
         "no_backbone",
     )

@@ -12,17 +12,23 @@ from seqwm_langchain.backbones.vllm.server.sampling import Sampling
 from seqwm_langchain.backbones.vllm.tap import Span, Tap
 from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.core.decision import Choice, Decision, normalised
+from seqwm_langchain.core.errors import MarkingError
 from seqwm_langchain.core.scheme import Scheme
 
 _LIGHT = 0.01
 
 
 class Scorer:
-    """Scores one draft. Its own logprobs are the first thing known."""
+    """Scores one draft. Its own logprobs are the first thing known.
+
+    Attributes:
+        fault: What kept the tool draw from being settled. The draft must then stand.
+    """
 
     def __init__(
         self, request: Request, server: Server, tap: Tap, span: Span, sampling: Sampling
     ) -> None:
+        self.fault: MarkingError | None = None
         self._offered = request.call.offered
         self._tap, self._span, self._sampling = tap, span, sampling
         kind: Any = GrammarTree if tap.under_grammar(span) else NameTree
@@ -35,10 +41,18 @@ class Scorer:
         if not (yield from self._tree.plant(name)):
             # P covers the usual spelling of each name. Leaving the others alone keeps it exact.
             return Choice(name, unmarked="odd_spelling")
-        known, bounds, unscored = yield from self._grow(
-            lambda masses: decision.undecided(masses.known, masses.bounds, name),
-            eager=bool(decision.scheme.floor),
-        )
+        try:
+            known, bounds, unscored = yield from self._grow(
+                lambda masses: decision.undecided(masses.known, masses.bounds, name),
+                eager=bool(decision.scheme.floor),
+            )
+        except MarkingError as fault:
+            known, bounds, unscored = self._tree.masses()
+            if name not in known or decision.scheme.floor:
+                raise
+            # Which requests are needed depends on the key. If only the steps that needed none were
+            # recorded as drawn, they would show a mark that the calls do not carry.
+            self.fault = fault
         return decision.choose(known, name, unscored, bounds)
 
     def probabilities(self, least: float) -> Plan[dict[str, float]]:

@@ -5,26 +5,25 @@ in what it samples, beside the raw logprobs.
 """
 
 import math
+import os
 import time
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
-
-from langchain_core.messages import AIMessage
-from langchain_core.outputs import ChatResult
 
 from seqwm_langchain.backbones.vllm.families import Family
 from seqwm_langchain.backbones.vllm.server.client import TOP, Json, Link, Server, Token
 from seqwm_langchain.backbones.vllm.server.request import NEUTRAL
 from seqwm_langchain.backbones.vllm.server.sampling import Node, Sampling
-from seqwm_langchain.calls.faults import as_fault, status_of
+from seqwm_langchain.calls.breaker import Breaker
+from seqwm_langchain.calls.faults import as_fault, is_overload, is_rate_limit, status_of
 from seqwm_langchain.calls.plan import Plan, sleep, together
-from seqwm_langchain.calls.reply import message_of
 from seqwm_langchain.core.errors import MarkingError
 
 _LIFETIME = 600.0
 _NAP = 0.02
 # No seed: one can stop a busy CPU server, if it reads the prompt in chunks.
-_HOT = {"temperature": 2.0, "top_p": 1.0, "n": 32, **NEUTRAL}
+_HOT = {"temperature": 2.0, "top_p": 1.0, **NEUTRAL}
+_HOT_SAMPLES, _FEW = 32, 4
 _REPETITIVE = [f"It is a, and the\n{word}" for word in ("So", "He", "But", "I")]
 _PASSING = (408, 409, 425, 429)
 
@@ -50,18 +49,20 @@ class Knowledge:
     """What has been learnt of a server. It expires, because a server can be started anew.
 
     Attributes:
-        is_vllm: `None` until its list of models or one of its answers has told.
+        is_vllm: `None` until its list of models has told.
         obstacle: Why no step on it can be scored.
+        failed_drafts: How many drafts have failed for being asked for their logprobs.
         family: How the model writes a call.
         adds_grammar: Whether it holds the model to a grammar unasked.
         writes_long_calls: Whether a call has been too long to sample again, such as a whole file.
         sure_calls: For how many calls in a row, of those that only whole drafts could vary, the
-            arguments were not in doubt.
+            arguments were not in doubt and the turn had no other call.
     """
 
     link: Link = field(default_factory=Link)
     is_vllm: bool | None = None
     obstacle: MarkingError | None = None
+    failed_drafts: int = 0
     family: Family | None = None
     adds_grammar: bool = False
     writes_long_calls: bool = False
@@ -69,6 +70,8 @@ class Knowledge:
     _defaults: Defaults | None = None
     _watermarks: bool | None = None
     _busy_until: float = 0.0
+    _prober: int = 0
+    _probes: Breaker | None = None
     _born: float = field(default_factory=lambda: time.monotonic())
 
     @property
@@ -80,37 +83,43 @@ class Knowledge:
         """Count one more such call."""
         self.sure_calls = 0 if in_doubt else self.sure_calls + 1
 
-    def identify(self, server: Server) -> Plan[None]:
-        """See whether the server calls itself vLLM. A gateway does not, so silence is no answer."""
+    def identify(self, server: Server, model: str) -> Plan[None]:
+        """See whether the server says that vLLM serves `model`.
+
+        No chat answer shows that: hosted APIs pass on the ids of the vLLM behind them.
+        """
         try:
             models = (yield from server.request("/models", None))["data"]
-            self.is_vllm = any(each["owned_by"] == "vllm" for each in models) or self.is_vllm
-        except (MarkingError, LookupError, TypeError):
-            pass
-
-    def recognise(self, result: ChatResult) -> None:
-        """Tell from an answer with a tool call whether vLLM stands behind a gateway."""
-        message: AIMessage = message_of(result)
-        metadata = (result.llm_output or {}) | message.response_metadata
-        self.is_vllm = str(metadata.get("system_fingerprint")).startswith("vllm") or any(
-            str(call["id"]).startswith("chatcmpl-tool-") for call in message.tool_calls
-        )
-        self.obstacle = MarkingError("vLLM stands behind a gateway that hides it.", "gateway")
+            own = [each for each in models if each.get("id") == model] or models
+            self.is_vllm = bool(own) and all(each["owned_by"] == "vllm" for each in own)
+        except MarkingError as fault:
+            if not _lasts(fault):
+                server.link.breaker.back_off(fault)
+                raise
+            self.is_vllm = False
+        except (LookupError, TypeError, AttributeError):
+            self.is_vllm = False
 
     def defaults(self, server: Server) -> Plan[Defaults]:
-        """The server's defaults. Only a lasting failure to get them is remembered."""
+        """The server's defaults. A failure that comes twice is tried again at growing intervals."""
         # Conversations that start together wait for the first one's probes.
-        while self._defaults is None and time.monotonic() < self._busy_until:
+        while self._prober == os.getpid() and time.monotonic() < self._busy_until:
             yield from sleep(_NAP)
         if self.obstacle:
             raise MarkingError(str(self.obstacle), self.obstacle.reason)
         if self._defaults is None:
+            if resting := self._probes and self._probes.resting:
+                raise resting
+            self._prober = os.getpid()
             self._busy_until = time.monotonic() + server.options["timeout"]
             try:
                 self._defaults = yield from _survey(server)
             except Exception as error:
                 fault = as_fault(error, "Asking for the server's defaults", "bad_logprobs")
                 self.obstacle = fault if _lasts(fault) else None
+                if self._probes:
+                    self._probes.back_off(fault)
+                self._probes = self._probes or Breaker()
                 raise fault from fault.__cause__
             finally:
                 self._busy_until = 0.0
@@ -143,14 +152,16 @@ def _lasts(fault: MarkingError) -> bool:
 def _survey(server: Server) -> Plan[Defaults]:
     # It goes alone, so that a gateway or a dead server is sent one request.
     context = (yield from server.at_root("/tokenize", {"prompt": "Hello"}))["max_model_len"]
-    probes: list[Plan[Any]] = [
-        _told(server, context),
-        server.peek(["Hello"], allowed_token_ids=[100]),
-        server.peek(["The man had a"], **_HOT, min_p=0.0),
-        server.peek(["Hello"], **_HOT, top_k=-1),
-        server.peek(_REPETITIVE, max_tokens=6, presence_penalty=0, frequency_penalty=0),
-    ]
-    told, [[masked]], by_rank, by_ratio, greedy = yield from together(probes)
+    try:
+        found = yield from together(_probes(server, context, _HOT_SAMPLES))
+    except MarkingError as fault:
+        if not is_overload(fault) and not is_rate_limit(fault):
+            raise
+        # A server with a short queue never admits that many sequences at once.
+        found = []
+        for probe in _probes(server, context, _FEW):
+            found.append((yield from probe))
+    told, [[masked]], by_rank, by_ratio, greedy = found
     if masked.logprob > -1e-6:
         message = "The server was started with a --logprobs-mode other than raw_logprobs."
         raise MarkingError(message, "bad_logprobs")
@@ -162,6 +173,22 @@ def _survey(server: Server) -> Plan[Defaults]:
         "repetition_penalty": None if strays else 1,
     }
     return Defaults(told.settings | shown, told.length, told.longest, context)
+
+
+def _probes(server: Server, context: int, at_once: int) -> list[Plan[Any]]:
+    def hot(prompt: str, **settings: Any) -> Plan[list[list[Token]]]:
+        samples: list[list[Token]] = []
+        while len(samples) < _HOT_SAMPLES:
+            samples += yield from server.peek([prompt], **_HOT, n=at_once, **settings)
+        return samples
+
+    return [
+        _told(server, context),
+        server.peek(["Hello"], allowed_token_ids=[100]),
+        hot("The man had a", min_p=0.0),
+        hot("Hello", top_k=-1),
+        server.peek(_REPETITIVE, max_tokens=6, presence_penalty=0, frequency_penalty=0),
+    ]
 
 
 def _told(server: Server, context: int) -> Plan[Defaults]:

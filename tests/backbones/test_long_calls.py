@@ -1,0 +1,70 @@
+"""Long calls on vLLM: a draw among their openings, of which only the winner is finished."""
+
+import pytest
+
+from benchmarks.simulated_vllm import SimulatedVLLM
+from seqwm_langchain import Watermark, verify
+from seqwm_langchain.backbones.vllm.families import read_opening
+from seqwm_langchain.backbones.vllm.writer import LONGEST_RIVAL
+from tests.backbones.test_vllm import resuming
+from tests.backbones.test_vllm_calls import SEARCH, answer, query
+from tests.helpers import lines, make_tools
+
+FILES = [" ".join(f"w{file}x{word}" for word in range(300)) for file in range(40)]
+ARGUMENTS = [({"query": text}, 1.0) for text in FILES]
+
+
+@pytest.mark.parametrize("how", ["invoke", "astream"])
+async def test_only_the_winner_is_finished_and_all_are_kept_alike(key, trace, how):
+    mark, finished = Watermark(key, trace=trace, keep_drafts=True, on_error="raise"), 0
+    with SimulatedVLLM({"search": 0.5, "lookup": 0.5}, arguments=ARGUMENTS[:8]) as server:
+        model = mark.wrap(server.model()).bind_tools(make_tools(server.probabilities))
+        for request in "012345":
+            server.requests.clear()
+            text = query(await answer(model, request, how))
+            openings, *rest = [body for path, body in server.requests if resuming(path, body)]
+            assert text in FILES and openings["max_tokens"] == LONGEST_RIVAL
+            assert [body["n"] for body in rest] in ([], [1])
+            finished += len(rest)
+            line = lines(trace)[-1]
+            kept = [arguments["query"] for _, arguments, _ in line["drafts"]]
+            assert line["opening"] and line["winner"] in line["draws"]["call"]
+            assert len({len(each.split()) for each in kept}) == 1 and text not in kept
+            assert sum(map(text.startswith, kept)) == 1
+    assert finished and mark.stats.swapped
+
+
+def test_a_doubt_after_a_long_sure_beginning_is_found(mark, trace):
+    arguments = [({"query": f"{FILES[0]} {number}"}, 1.0) for number in range(30)]
+    with SimulatedVLLM({"search": 1.0}, arguments=arguments) as server:
+        mark.wrap(server.model()).bind_tools(SEARCH).invoke("Hi")
+    [line] = lines(trace)
+    assert len(line["draws"]["call"]) > 1 and "opening" not in line
+
+
+def test_the_files_are_found_and_an_unmarked_runs_are_not(key, trace):
+    mark = Watermark(key, trace=trace, keep_drafts=True, on_error="raise")
+    with SimulatedVLLM({"search": 1.0}) as server:
+        plain = server.model(**server.in_process()).bind_tools(SEARCH)
+        ours, others = [], []
+        for task in range(16):
+            server.arguments = [({"query": t.replace("w", f"t{task}w")}, 1.0) for t in FILES[:12]]
+            ours.append({"file": query(mark.wrap(plain).invoke(str(task)))})
+            others.append({"file": query(plain.invoke(str(task)))})
+    assert verify(ours, key, against=trace).p_value < 1e-4
+    assert verify(others, key, against=trace).verdict != "detected"
+
+
+@pytest.mark.parametrize(
+    ("text", "opening"),
+    [
+        (' {"path": "a.py", "text": "def f(', {"path": "a.py", "text": "def f("}),
+        ('{"path": "a.py", "te', {"path": "a.py"}),
+        ('{"text": "one\\ntwo\\', {"text": "one\ntwo"}),
+        ('{"text": "Z\ufffd', {"text": "Z"}),
+        ('{"text": "a raw\nline', None),
+        (" ", None),
+    ],
+)
+def test_an_opening_is_parsed_as_far_as_it_goes(text, opening):
+    assert read_opening(text) == opening
