@@ -50,8 +50,9 @@ def marked(rows: Sequence[Recorded], key: Key, trace: Path | None = None) -> lis
         trace.unlink(missing_ok=True)
     mark = Watermark(key, trace=trace, keep_drafts=True) if trace else Watermark(key)
     served = []
-    for request, drafts in rows:
-        tool, episode = drafts[0][0], mark.episode(request)
+    for number, (request, drafts) in enumerate(rows):
+        rng = random.Random(f"{key.fingerprint} {number} {request}")
+        tool, episode = drafts[0][0], mark.episode(request, rng=rng)
         arguments = episode.choose_arguments(tool, [each for _, each in drafts[:DRAFTS]])
         episode.record(tool, arguments)
         served.append(transcript(request, tool, arguments))

@@ -42,11 +42,11 @@ class Conversations:
             for turn in stream.turns:
                 if turn.after_gap:
                     break
-                if turn.prompt and turn.prompt.messages:
+                if turn.prompt and (messages := _before_the_answer(turn.prompt.messages)):
                     name = stream.id.partition(" (fork ")[0] if turn.scheme else None
                     # Of conversations that began alike, a later one may quote this turn's winner.
                     place = name, stream.request, position, tuple(before)
-                    self._prompts.setdefault(place, turn.prompt)
+                    self._prompts.setdefault(place, Prompt(messages, turn.prompt.tools))
                 position += len(turn.calls)
                 before += turn.calls
         if not self._prompts:
@@ -69,6 +69,14 @@ class Conversations:
         """The user's first message alone."""
         message = {"role": "user", "content": draw.line.request_text or ""}
         return Prompt([message], None if draw.line.kind else self.tools)
+
+
+def _before_the_answer(messages: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Some logs give the text before a call a message of its own. That text is the winner's."""
+    end = len(messages)
+    while end and messages[end - 1]["role"] == "assistant":
+        end -= 1
+    return messages[:end]
 
 
 def _definitions(tools: Any) -> list[dict[str, Any]] | None:

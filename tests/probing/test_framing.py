@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from langchain_core.tracers import LangChainTracer
 from scipy.stats import binom
 
 from benchmarks.students.transcripts import Recorded, transcript
@@ -16,6 +17,7 @@ from seqwm_langchain.probing import bets
 from seqwm_langchain.probing.conversations import Conversations
 from tests.conftest import seeded_key
 from tests.helpers import ask, fake, marked_agent
+from tests.langsmith_server import LangSmithServer
 from tests.probing.models import Liking, chat_api, recorded, served
 
 ALPHA, TRIALS = 0.2, 80
@@ -76,18 +78,32 @@ def test_what_a_model_is_shown_is_the_same_whoever_won(probe, rows, trace):
     assert seen[0] == seen[1]
 
 
-@pytest.mark.parametrize("stamped", [True, False])
-def test_a_conversation_ends_before_its_turn(probe, key, trace, stamped):
+@pytest.mark.parametrize("kind", ["states", "unstamped", "langsmith"])
+def test_a_conversation_ends_before_its_turn(probe, key, trace, kind):
     agent = marked_agent(Watermark(key, trace=trace, keep_drafts=True), fake(turns=4))
-    logs = [agent.invoke(ask(number)) for number in range(10)]
-    if not stamped:
+    with LangSmithServer() as server:
+        tracer = LangChainTracer(client=server.client(), project_name="p")
+        logs = [agent.invoke(ask(number), {"callbacks": [tracer]}) for number in range(10)]
+    if kind == "unstamped":
         for message in (message for log in logs for message in log["messages"]):
             message.response_metadata.clear()
+    elif kind == "langsmith":
+        logs = list(server.runs.values())
     model = copycat()
     result = probe(model, key, against=trace, conversations=logs)
     assert (result.verdict, result.scored, result.warnings) == ("not_detected", 40, ())
     assert [texts[0][0].count("gave an answer") for texts in model.seen] == [0, 1, 2, 3] * 10
     assert not any(model.likes(*text) for texts in model.seen for text in texts)
+
+
+def test_the_winners_own_preamble_is_not_shown(probe, key, trace, winners):
+    logs = []
+    for request, winner in winners.items():
+        asked, call = transcript(request, "find", winner)
+        preamble = {"role": "assistant", "content": f"I will look for {winner['q']}."}
+        logs.append({"messages": [asked, preamble, call]})
+    result = probe(copycat(), key, against=trace, conversations=logs)
+    assert (result.verdict, result.warnings) == ("not_detected", ())
 
 
 def test_a_later_conversation_that_remembers_the_winner_is_not_shown(probe, rows, key, trace):
