@@ -14,9 +14,8 @@ from benchmarks.students import chat_api, transcripts
 from benchmarks.students.students import Student
 from benchmarks.students.transcripts import Recorded
 from benchmarks.students.tuning import BASE
-from seqwm_langchain import Key, Result
+from seqwm_langchain import Key, Result, probe
 from seqwm_langchain.cli.terminal import format_p
-from seqwm_langchain.probing.probe import probe
 
 ALPHA = 1e-6
 TEACHER = "HuggingFaceTB/SmolLM2-360M-Instruct"
