@@ -42,7 +42,8 @@ _FORM = """
     image_config truncation context_management disabled_params use_responses_api
     use_interactions_api additional_model_response_field_paths safety_settings safe_mode
     guardrail_config guardrails guard_last_turn_only provider_stop_sequence_key_name_map
-    provider_stop_reason_key_map beta_use_converse_api structured_outputs
+    provider_stop_reason_key_map beta_use_converse_api structured_outputs _leave_strict_unset
+    _structured_output_schema text_format structured_output_format guided_json outputConfig
 """
 _SERVING = """
     model model_name model_id base_model_id tiktoken_model_name provider service_tier speed

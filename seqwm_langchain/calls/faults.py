@@ -71,14 +71,16 @@ def retry_after(error: Exception) -> float:
     return 0.0
 
 
-def as_fault(error: Exception, doing: str, reason: str) -> MarkingError:
+def as_fault(
+    error: Exception, doing: str, reason: str, advice: str = "Run `seqwm doctor`."
+) -> MarkingError:
     """Describe any failure while `doing` something."""
     if isinstance(error, MarkingError):
         return error
     if is_timeout(error):
         reason = "timeout"
     fault = MarkingError(
-        f"{doing} failed with {type(error).__name__}: {str(error)[:300]!r}. Run `seqwm doctor`.",
+        f"{doing} failed with {type(error).__name__}: {str(error)[:300]!r}. {advice}",
         reason,
     )
     fault.__cause__ = error

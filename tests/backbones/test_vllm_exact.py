@@ -63,11 +63,12 @@ def test_a_swap_never_splices_two_turns(key, options, samples):
 @pytest.mark.parametrize("how", ["invoke", "stream"])
 async def test_a_draft_that_the_key_could_not_change_is_never_recorded_as_drawn(key, trace, how):
     mark = Watermark(key, trace=trace)
-    with SimulatedVLLM(P, write=lambda *call: hermes(*call) + " I will wait.") as server:
+    with SimulatedVLLM(P, write=lambda *call: hermes(*call) + " Wait.") as server:
         model = mark.wrap(server.model()).bind_tools(TOOLS)
         for number in range(10):
             await answer(model, str(number), how)
-    assert [line["unmarked"] for line in lines(trace)] == ["odd_spelling"] * 10
+    assert [line["unmarked"] for line in lines(trace)] == ["odd_spelling"] * 4 + [None] * 6
+    assert mark.stats.fallbacks == {"unknown_format": 6}  # Whole drafts mark such a model.
 
 
 @pytest.mark.parametrize("failing", [scoring, resuming])

@@ -229,7 +229,7 @@ class Sampler:
             return None
         doubts_n = sizes[0] > 1 and not self._endpoint.takes_n
         for error in errors:
-            self.fault = faults.as_fault(error, "Sampling a draft", "scoring_failed")
+            self.fault = _failed(error)
             if doubts_n:  # A provider that has never taken `n` may refuse it with any error.
                 self._endpoint.do_without_n()
             elif len(errors) == len(outcomes) and (faults.status_of(error) or 500) >= 500:
@@ -288,8 +288,13 @@ class Sampler:
             self.fault = _limited("The provider answered 429")
             self._throttle.narrow(self.fault, faults.retry_after(error), sent)
         elif faults.is_overload(error):
-            self.fault = faults.as_fault(error, "Sampling a draft", "scoring_failed")
+            self.fault = _failed(error)
             self._throttle.narrow(self.fault, faults.retry_after(error), sent)
+
+
+def _failed(error: Exception) -> MarkingError:
+    advice = "Extra drafts are asked for again on later turns."
+    return faults.as_fault(error, "An extra draft", "scoring_failed", advice)
 
 
 def _late(timeout: float) -> MarkingError:

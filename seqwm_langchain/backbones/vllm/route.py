@@ -28,6 +28,8 @@ from seqwm_langchain.core.errors import MarkingError
 
 # After so many calls with sure arguments, whole drafts are not sampled for the arguments' sake.
 _SURE_RUN = 8
+# After so many drafts in a row that we cannot read as the server does, whole drafts are sampled.
+_ODD_RUN = 4
 
 
 class Route:
@@ -110,6 +112,10 @@ class Route:
             self._server.link.breaker.back_off(reply.fault)
         else:
             self._server.link.breaker.recover()
+        is_odd = reply.choice and reply.choice.unmarked == "odd_spelling"
+        known.odd_drafts = known.odd_drafts + 1 if is_odd else 0
+        if known.odd_drafts >= _ODD_RUN:
+            self._remember(unknown_format())
         if others and not step.goes_on_freely:
             in_doubt = step.saw_several_calls or (yield from step.first_doubt()) is not None
             known.note_arguments(in_doubt=in_doubt)

@@ -52,6 +52,7 @@ class Knowledge:
         is_vllm: `None` until its list of models has told.
         obstacle: Why no step on it can be scored.
         failed_drafts: How many drafts have failed for being asked for their logprobs.
+        odd_drafts: How many drafts in a row only the server's parser could read.
         family: How the model writes a call.
         adds_grammar: Whether it holds the model to a grammar unasked.
         writes_long_calls: Whether a call has been too long to sample again, such as a whole file.
@@ -63,6 +64,7 @@ class Knowledge:
     is_vllm: bool | None = None
     obstacle: MarkingError | None = None
     failed_drafts: int = 0
+    odd_drafts: int = 0
     family: Family | None = None
     adds_grammar: bool = False
     writes_long_calls: bool = False
