@@ -13,12 +13,14 @@ from seqwm_langchain.detection.scores.weights import Floats, Ints
 from seqwm_langchain.detection.statistic import layered_totals, totals
 from seqwm_langchain.detection.steps import Use
 from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.views import View
 
 # A bold bet wins fastest on intact traffic, and a timid one still wins when little of it is marked.
 # What is not bet at all lets either total win where the other was never drawn.
 _BOLDNESS = (1.0, 0.5, 0.2, 0.05, 0.0)
 _LOG_STAKES = np.log([[0.2, 0.2, 0.2, 0.2, 0.2], [0.2, 0.1, 0.1, 0.1, 0.5]])
-# The stakes on three views of bare turns: all of them, first uses, and the early ones among those.
+# The stakes on three views of bare turns: all of them, first uses, and early turns.
+_VIEWS = View(range(4)), View([1, 3]), View([2, 3])
 _LOG_VIEWS = np.log([0.9, 0.05, 0.05])
 _EARLY = 4
 _NAMED = len(_LOG_VIEWS)  # The row of the bets on turns that name the key.
@@ -83,21 +85,21 @@ class Bets:
 
     def _bet_on_others(self, new: Tally, keys: Mapping[str, tuple[int, Key]]) -> None:
         has_views = bool(new.bare_tools or new.bare_calls)
-        depths = [self._depths(sites) for sites in new.bare()]
-        for index, total in enumerate(layered_totals(new, _NAMED, depths)):
+        layers = [self._layers(sites) for sites in new.bare()]
+        for index, total in enumerate(layered_totals(new, len(_VIEWS[0]), layers)):
             for number, key in keys.values() if total.varies else ():
                 score = total.score(key)
-                views = map(score.narrowed, range(_NAMED if has_views else 1))
+                views = map(score.narrowed, _VIEWS) if has_views else [score]
                 won = [[view.log_e_value(boldness) for boldness in _BOLDNESS] for view in views]
                 self.wealth[number, :_NAMED, index] += won
 
-    def _depths(self, sites: Mapping[bytes, Use]) -> Ints:
-        depths = dict.fromkeys(sites, 0)
+    def _layers(self, sites: Mapping[bytes, Use]) -> Ints:
+        layers = dict.fromkeys(sites, 0)
         for (_, position), site in sorted((use, site) for site, use in sites.items()):
-            if (context := site[: CONTEXT_SIZE // 4]) not in self.contexts:
-                self.contexts.add(context)
-                depths[site] = 1 + (position < _EARLY)
-        return np.fromiter(depths.values(), np.int64, len(depths))
+            context = site[: CONTEXT_SIZE // 4]
+            layers[site] = 2 * (position < _EARLY) + (context not in self.contexts)
+            self.contexts.add(context)
+        return np.fromiter(layers.values(), np.int64, len(layers))
 
     def _settle(self) -> None:
         rows = np.logaddexp.reduce(self.wealth, axis=3).sum(axis=2)

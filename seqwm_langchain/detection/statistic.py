@@ -26,7 +26,7 @@ from seqwm_langchain.detection.total import Layers, Score, Total
 _SHARE = 0.5
 PRICES = 1 + 2 * _SHARE, (1 + 2 * _SHARE) / _SHARE
 """The most that `combined` multiplies the first p-value by, and the second."""
-_HABITUAL = 5  # Arguments written in so many contexts were seldom in doubt.
+HABITUAL = 5  # Arguments written in so many contexts were seldom in doubt.
 _FEWEST_FOR_RANKS = 1000
 _NORMAL = NormalDist()
 
@@ -41,10 +41,10 @@ class Statistic:
     """
 
     def __init__(self, tally: Tally) -> None:
-        count, depths = views.depths(tally.bare())
+        self._views, layers = views.of(tally.bare())
         self.tally = tally
-        self.both = layered_totals(tally, count, depths)
-        self.prices = views.prices(count)
+        self.both = layered_totals(tally, len(self._views[0]), layers)
+        self.prices = views.prices(len(self._views))
 
     def scores(self, key: Key) -> list[tuple[list[Score], float]]:
         """The scores of `key` in the whole log, and in a view that looks more marked, if any does.
@@ -54,7 +54,7 @@ class Statistic:
         whole = [total.score(key) for total in in_use(self.both)]
         narrowed = [
             ([score for each in whole if (score := each.narrowed(view)).total.varies], price)
-            for view, price in enumerate(self.prices[1:], 1)
+            for view, price in zip(self._views[1:], self.prices[1:], strict=True)
         ]
         best = max(narrowed, key=lambda pair: rough_z(pair[0]), default=None)
         found = [(whole, self.prices[0])]
@@ -66,20 +66,20 @@ def totals(tally: Tally) -> tuple[Total, Total]:
     return layered_totals(tally, 1, [0, 0])
 
 
-def layered_totals(tally: Tally, count: int, depths: Sequence[Ints | int]) -> tuple[Total, Total]:
-    """The two totals in `count` views. `depths` gives the last view of each bare site."""
+def layered_totals(tally: Tally, count: int, layers: Sequence[Ints | int]) -> tuple[Total, Total]:
+    """The two totals in `count` layers. `layers` gives that of each bare site."""
     tools, calls = tally.bare()
     digests = [site[CONTEXT_SIZE:] for site in calls]
-    habits = {digest for digest, times in Counter(digests).items() if times >= _HABITUAL}
+    habits = {digest for digest, times in Counter(digests).items() if times >= HABITUAL}
     is_habit = np.fromiter(map(habits.__contains__, digests), np.bool_, len(digests))
-    first = _layers(tools, np.full(len(tools), UNKNOWN), count, depths[0])
-    second = _layers(calls, np.where(is_habit, HABIT, ARGUMENTS), count, depths[1])
+    first = _layers(tools, np.full(len(tools), UNKNOWN), count, layers[0])
+    second = _layers(calls, np.where(is_habit, HABIT, ARGUMENTS), count, layers[1])
     return Total(tally, first), Total(Tally(), second)
 
 
-def _layers(sites: Iterable[bytes], levels: Ints, count: int, depths: Ints | int) -> Layers:
+def _layers(sites: Iterable[bytes], levels: Ints, count: int, places: Ints | int) -> Layers:
     listed = list(sites)
-    cells = levels * count + depths
+    cells = levels * count + places
     layers: list[dict[int, list[bytes]]] = [{} for _ in range(count)]
     for cell in np.flatnonzero(np.bincount(cells)).tolist():
         own = np.flatnonzero(cells == cell).tolist()

@@ -22,9 +22,10 @@ from seqwm_langchain.detection.scores.races import Race, Races
 from seqwm_langchain.detection.scores.scorer import Group, Scorer
 from seqwm_langchain.detection.scores.weights import Ints, Table
 from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.views import View
 
 Layers = Sequence[Mapping[int, Sequence[bytes]]]
-"""Bare sites by level. View n of a log leaves out the first n layers."""
+"""Bare sites by level, in the layers that views are made of."""
 
 _KEYS_AT_ONCE = 1000
 _Terms = list[tuple[Table, int]]
@@ -69,17 +70,17 @@ class Total:
         self._worst_terms = subsets.worst_terms(self._entangled)
         self.entangled = bool(self._entangled)
         self.tilted = bool(held)
-        self._views: dict[int, Self] = {}
+        self._views: dict[View, Self] = {}
         self._weigh(self.groups)
 
-    def narrowed(self, view: int) -> Self:
-        """This total without its first `view` layers. It is scored through the whole one."""
-        if view and view not in self._views:
+    def narrowed(self, view: View) -> Self:
+        """This total with only some of its layers. It is scored through the whole one."""
+        if view not in self._views:
             narrow = self._views[view] = copy(self)
             for cached in ("null", "weighted"):
                 vars(narrow).pop(cached, None)
-            narrow._weigh([self.groups[0], *self.groups[1 + view :]])
-        return self._views[view] if view else self
+            narrow._weigh([self.groups[0], *[self.groups[1 + layer] for layer in view]])
+        return self._views[view]
 
     @cached_property
     def null(self) -> Null:
@@ -147,11 +148,10 @@ class Score:
     tables: Ints
     layers: Sequence[int] = ()
 
-    def narrowed(self, view: int) -> "Score":
+    def narrowed(self, view: View) -> "Score":
         """The same key's score in a view of the total."""
-        if not view:
-            return self
-        return Score(self.total.narrowed(view), self.units - sum(self.layers[:view]), self.tables)
+        left_out = sum(units for layer, units in enumerate(self.layers) if layer not in view)
+        return Score(self.total.narrowed(view), self.units - left_out, self.tables)
 
     @cached_property
     def null(self) -> Null:

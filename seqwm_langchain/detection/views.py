@@ -1,49 +1,63 @@
 """The parts of a bare log that may be all that was marked.
 
 A bare log does not say which of its turns were keyed. Releases before 0.3 keyed all of them. Since
-then only a context's first use is keyed, and a budget pays for early turns alone. So the log is
-also tested in narrower views, each inside the one before: its first uses, and then ever earlier
-turns among those. The log alone fixes the views.
+then a context that comes again is keyed only among drafts that are new in it, and a budget pays for
+early turns alone. So the log is also tested in narrower views: ever earlier turns, and the first
+use of each context among those. The log alone fixes the views.
 """
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from seqwm_langchain.core.keyed import CONTEXT_SIZE
 from seqwm_langchain.detection.scores.weights import Ints
 from seqwm_langchain.detection.steps import Use
 
+View = frozenset[int]
+"""The layers that a view holds. A site's layer is twice its band, and 1 more for a first use."""
+
+FEWEST_TURNS = 24
+"""Fewer bare turns than this could seldom pay for a view."""
+FIRST_USES = 0.7
+"""A view costs about a fifth more evidence, so it must leave out more noise than that."""
+MOST_BANDS = 6
 # The share of alpha that the whole log keeps. The narrower views split the rest.
 _WHOLE = 0.9
-# A view costs about a fifth more evidence, so it must leave out more noise than that.
-_FIRST_USES, _EARLIER = 0.8, 0.5
-# Fewer bare turns than this could seldom pay for a view.
-_FEWEST_TURNS = 24
-_MOST_VIEWS = 7
 
 
-def depths(kinds: Sequence[Mapping[bytes, Use]]) -> tuple[int, list[Ints]]:
-    """The number of views, and for each site of each kind the last view that holds it."""
-    found = [np.zeros(len(sites), dtype=np.int64) for sites in kinds]
-    if max(map(len, kinds)) <= _FEWEST_TURNS:
-        return 1, found
-    positions = [_first_positions(sites) for sites in kinds]
-    # How many first uses there are up to each position.
-    longest = 1 + max(int(each.max(initial=0)) for each in positions)
-    reached = np.array([np.bincount(p[p >= 0], minlength=longest).cumsum() for p in positions])
-    sizes, turns = reached.sum(axis=0), reached.max(axis=0)
+def of(kinds: Sequence[Mapping[bytes, Use]]) -> tuple[list[View], list[Ints]]:
+    """The views, the whole log first, and the layer of each site of each kind."""
+    if max(map(len, kinds)) <= FEWEST_TURNS:
+        return [View([0])], [np.zeros(len(sites), dtype=np.int64) for sites in kinds]
+    positions = [np.array([at for _, at in sites.values()], dtype=np.int64) for sites in kinds]
+    ends = band_ends(np.concatenate(positions))
+    layers = [
+        2 * (len(ends) - np.searchsorted(ends[::-1], at, "right")) + _is_first(sites)
+        for sites, at in zip(kinds, positions, strict=True)
+    ]
+    count = 2 * (1 + len(ends))
+    sizes = np.array([np.bincount(each, minlength=count) for each in layers])
+    views = []
+    for start in range(0, count, 2):
+        every, first = sizes[:, start:].sum(axis=1), sizes[:, start + 1 :: 2].sum(axis=1)
+        if every.max() >= FEWEST_TURNS:
+            views.append(View(range(start, count)))
+        if first.max() >= FEWEST_TURNS and first.sum() <= FIRST_USES * every.sum():
+            views.append(View(range(start + 1, count, 2)))
+    return views, layers
 
-    views, size = 1, sum(map(len, kinds))
-    narrowing = _FIRST_USES if sizes[-1] <= _FIRST_USES * size else _EARLIER
-    while views < _MOST_VIEWS:
-        last = int(sizes.searchsorted(narrowing * size, "right")) - 1
-        if last < 0 or turns[last] < _FEWEST_TURNS:
+
+def band_ends(positions: Ints) -> Ints:
+    """Falling positions, of which each has at most half as many turns before it as the last."""
+    reached, size = np.bincount(positions).cumsum(), len(positions)
+    ends: list[int] = []
+    while len(ends) + 1 < MOST_BANDS and (end := int(reached.searchsorted(size / 2, "right"))):
+        if not (size := int(reached[end - 1])):
             break
-        for depth, position in zip(found, positions, strict=True):
-            depth += (position >= 0) & (position <= last)
-        views, size, narrowing = views + 1, int(sizes[last]), _EARLIER
-    return views, found
+        ends.append(end)
+    return np.array(ends, dtype=np.int64)
 
 
 def prices(views: int) -> list[float]:
@@ -51,20 +65,18 @@ def prices(views: int) -> list[float]:
     return [1.0] if views == 1 else [1 / _WHOLE] + [(views - 1) / (1 - _WHOLE)] * (views - 1)
 
 
-def _first_positions(sites: Mapping[bytes, Use]) -> Ints:
-    """Each site's position in its stream, or -1 if another site used its context first."""
-    positions = np.fromiter([position for _, position in sites.values()], np.int64, len(sites))
+def _is_first(sites: Mapping[bytes, Use]) -> NDArray[np.bool_]:
+    """Whether no other site used each one's context before it."""
+    # Few contexts come up twice. Their first bytes find those cheaply.
     starts = np.frombuffer(b"".join([site[:8] for site in sites]), np.uint64)
     ordered = np.sort(starts)
-    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
-    if not len(repeated):
-        return positions
-    listed, shared = list(sites), np.flatnonzero(np.isin(starts, repeated))
+    is_first = ~np.isin(starts, ordered[1:][ordered[1:] == ordered[:-1]])
+    listed = list(sites)
     first: dict[bytes, tuple[Use, bytes, int]] = {}
-    for index in shared.tolist():
+    for index in np.flatnonzero(~is_first).tolist():
         site = listed[index]
         own = sites[site], site, index
         if own < first.setdefault(site[:CONTEXT_SIZE], own):
             first[site[:CONTEXT_SIZE]] = own
-    positions[np.setdiff1d(shared, [index for _, _, index in first.values()])] = -1
-    return positions
+    is_first[[index for _, _, index in first.values()]] = True
+    return is_first

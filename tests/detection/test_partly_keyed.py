@@ -47,14 +47,17 @@ def test_a_bare_log_of_repeated_requests_is_found_by_their_first_uses(key):
     assert p_value(log[::-1], key) == p_value(log, key)
 
 
-def test_a_bare_log_that_a_budget_marked_in_its_early_turns_is_found(key):
-    log = bare_log(key, map(str, range(20)), 50, lambda _, turn: turn < 3)
+@pytest.mark.parametrize(
+    ("requests", "early"), [([*map(str, range(20))], 3), (["the same"] * 60, 1)]
+)
+def test_a_bare_log_that_a_budget_marked_in_its_early_turns_is_found(requests, early, key):
+    log = bare_log(key, requests, 50, lambda _, turn: turn < early)
 
     assert p_value(log, key) < 1e-6 < 1e-3 < whole_sum_p_value(log, key)
 
 
 def test_a_log_whose_every_repeat_was_keyed_keeps_its_evidence(key):
-    log = bare_log(key, ["one request"] * 40, 3, lambda *_: True)
+    log = bare_log(key, ["one request"] * 40, 2, lambda *_: True)
 
     assert p_value(log, key) <= whole_sum_p_value(log, key) / 0.8999 < 1e-15
 
