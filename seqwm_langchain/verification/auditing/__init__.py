@@ -1,0 +1,1 @@
+"""Checking a detection as a third party, against a published commitment."""
