@@ -59,6 +59,7 @@ class Run(NamedTuple):
     key: Key
     log: list[Stream]
     outcomes: list[dict[str, float]]
+    rng: random.Random
 
 
 @dataclass
@@ -86,7 +87,10 @@ class Study:
         methods = list(methods)
         tasks, steps, keys = self._shape(environment)
         agent = self._agent(environment), environment, steps
-        runs = {m.label: [Run(seeded_key(seed), [], []) for seed in range(keys)] for m in methods}
+        runs = {
+            m.label: [Run(seeded_key(seed), [], [], random.Random()) for seed in range(keys)]
+            for m in methods
+        }
         for number in range(tasks):  # Outermost, because a game takes seconds to load.
             if sys.stderr.isatty():
                 print(f"{environment} {number + 1}/{tasks}", end="\r", file=sys.stderr, flush=True)
@@ -125,7 +129,7 @@ class Study:
             PLANNER: lambda: DoubtingPlanner(self.data, number, seed, self.answers),
         }
         task, steps = starts[environment](), self._shape(environment)[1]
-        rng = random.Random(f"{environment} {number} {seed}")
+        (rng := run.rng).seed(f"{environment} {number} {seed}")
         player = method.player(run.key, task.request, sum(len(s.turns) for s in run.log), rng)
         seen: Seen = []
         while task.tools and len(seen) < steps:

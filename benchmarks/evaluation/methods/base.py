@@ -86,7 +86,7 @@ class Method(ABC):
         self.label, self.encoder = label, encoder
 
     def player(self, key: Key, request: str, before: int, rng: random.Random) -> Player:
-        """Start an episode."""
+        """Start an episode. All episodes of one run have the same `rng` object."""
         return Player(self, key, request, before, rng)
 
     def pick(self, player: Player, distribution: Distribution) -> str:

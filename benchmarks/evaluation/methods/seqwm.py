@@ -2,10 +2,13 @@
 
 import random
 from collections.abc import Sequence
+from weakref import WeakKeyDictionary
 
 from benchmarks.evaluation.methods.base import ALPHA, Distribution, Finding, Log, Method, Player
 from seqwm_langchain import Key, Scheme, Watermark, verify
 from seqwm_langchain.core.actions import Turn
+
+_MARKS: WeakKeyDictionary[random.Random, dict[tuple[Key, Scheme], Watermark]] = WeakKeyDictionary()
 
 
 class Unmarked(Method):
@@ -26,7 +29,7 @@ class SeqWM(Unmarked):
     """`Watermark(key, scheme=scheme)`."""
 
     def __init__(self, label: str, scheme: Scheme) -> None:
-        super().__init__(label, scheme, encoder=repr(scheme))
+        super().__init__(label, scheme, encoder=f"{scheme!r}, each keyed value once")
 
     def player(self, key: Key, request: str, before: int, rng: random.Random) -> Player:
         return _MarkedPlayer(self, key, request, before, rng)
@@ -37,7 +40,11 @@ class _MarkedPlayer(Player):
         self, method: SeqWM, key: Key, request: str, before: int, rng: random.Random
     ) -> None:
         super().__init__(method, key, request, before, rng)
-        self._episode = Watermark(key, scheme=method.scheme).episode(request, rng=rng)
+        # One mark serves a whole run, as in production, so that it remembers the run's contexts.
+        marks = _MARKS.setdefault(rng, {})
+        if (name := (key, method.scheme)) not in marks:
+            marks[name] = Watermark(key, scheme=method.scheme)
+        self._episode = marks[name].episode(request, rng=rng)
 
     def choose_arguments(self, name: str, samples: Sequence[object]) -> object:
         return self._episode.choose_arguments(name, samples) if samples[1:] else samples[0]
