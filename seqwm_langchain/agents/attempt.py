@@ -115,7 +115,7 @@ class Attempt:
             return replace((yield from Draft(self.call).unsteered()), fault=fault)
         if not mark.ledger.memory.ready:
             yield from blocking(mark.ledger.memory.prepare)
-        call = self.call
+        call = replace(self.call, on_drafted=self._note_draft)
         return (yield from reporting_the_winner(call, lambda own: backbone.steer(own, decision)))
 
     def why_not_twice(self) -> MarkingError | None:
@@ -132,7 +132,7 @@ class Attempt:
         return (_AUTO.get(mark) or _AUTO.setdefault(mark, AutoBackbone())).of(self.call.model)
 
     def _offer(self) -> Offer:
-        drafts, shared = getattr(self._backbone(), "drafts", lambda call: (4, False))(self.call)
+        drafts, shared = self._backbone().drafts(self.call)
         node = self.run.node, self.call.offered, self.form.schema
         return Offer(node, self.decision.history.position, self._size(), drafts, shared)
 
@@ -150,9 +150,10 @@ class Attempt:
             return own, extra
         size, written = grant.offer.size if grant else self._size(), _message_length(reply.message)
         own = Tokens(size // CHARACTERS_A_TOKEN + 1, 0, written // CHARACTERS_A_TOKEN + 1)
-        if grant and not grant.skipped and not extra and reply.choice and reply.choice.drawn:
-            extra = own.cost * (grant.drafts - 1)
-        return own, extra
+        if not grant or extra:
+            return own, extra
+        drawn = reply.choice and reply.choice.drawn
+        return own, own.cost * (reply.extra_drafts or (grant.drafts - 1 if drawn else 0))
 
 
 def bug(error: Exception) -> MarkingError:

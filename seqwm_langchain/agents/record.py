@@ -164,5 +164,5 @@ def samples_of(reply: Reply) -> int | None:
     choice = reply.choice
     calls = [each.call for each in (choice.draws, choice.fresh) if each] if choice else []
     drawn = sum(count for call in calls for _, count in call or ())
-    count = max(round(drawn), 1 + getattr(reply, "extra_drafts", 0))
+    count = max(round(drawn), 1 + reply.extra_drafts)
     return count if count > 1 else None

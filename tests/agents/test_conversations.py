@@ -101,11 +101,7 @@ def test_time_travel_forks_the_stream(build, key, trace):
     assert called(fork["messages"]) in [stream.names for stream in read(trace).streams]
     assert verify(trace, key).calls == 9
     # The fork's first turn repeats a context, so it is free to go another way.
-    assert [line["unmarked"] for line in lines(trace)] == [None] * 6 + [
-        "repeated_context",
-        None,
-        None,
-    ]
+    assert ["fresh" in line for line in lines(trace)] == [False] * 6 + [True, False, False]
 
 
 def test_summarization_keeps_the_history(build, key, trace):

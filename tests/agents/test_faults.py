@@ -32,7 +32,7 @@ def test_the_chunks_of_whole_runs_add_up_and_their_stamps_still_verify(key, trac
     assert verify(messages, key).p_value == pytest.approx(verify(trace, key).p_value)
 
 
-@pytest.mark.parametrize("depth", [520])
+@pytest.mark.parametrize("depth", [520, 3000])
 def test_deep_arguments_are_marked_like_any_others(key, trace, depth):
     numbers = iter(range(99))
 

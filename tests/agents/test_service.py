@@ -191,6 +191,19 @@ def test_a_trace_goes_to_a_named_pipe_and_never_waits_for_a_reader(key, tmp_path
     assert (mark.stats.unwritten, os.listdir(tmp_path)) == (1, ["pipe"])
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs locks on pipes")
+def test_workers_that_share_a_pipe_keep_their_long_lines_whole():
+    script = """
+import os
+from seqwm_langchain.logs.trace.writer import TraceWriter
+writer, letter = TraceWriter("/dev/stdout"), "ab"[bool(os.fork())]
+for _ in range(20):
+    writer.write({"text": letter * 200_000})
+"""
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True).stdout
+    assert [len(set(json.loads(line)["text"])) for line in printed.splitlines()] == [1] * 40
+
+
 @pytest.mark.parametrize("template", ["{date}.jsonl", "{date}/trace.jsonl"])
 def test_a_trace_is_split_by_day_and_its_days_share_one_memory(
     key, tmp_path, monkeypatch, template
@@ -263,4 +276,5 @@ print(json.dumps({" ".join(name): getattr(p, "value", None) for name, p in point
         "seqwm.own_tokens output": 12,
         "seqwm.extra_tokens input": 30,
         "seqwm.extra_tokens output": 30,
+        "seqwm.added_time": None,
     }

@@ -68,7 +68,8 @@ def shadow_fields(choice: Choice) -> dict[str, Any]:
     """What a shadow line says of the draws that marking would have made, or of why not."""
     fresh = written_draws(choice.fresh)
     draws = fresh | {kind: each for kind, each in written_draws(choice.draws).items() if each}
-    return present(shadow_draws=draws, shadow_skip=choice.unmarked and str(choice.unmarked))
+    skip = choice.unmarked and str(choice.unmarked)
+    return present(shadow_draws=draws, shadow_fresh=list(fresh), shadow_skip=skip)
 
 
 def present(**fields: Any) -> dict[str, Any]:

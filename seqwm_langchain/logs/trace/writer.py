@@ -5,6 +5,7 @@ import os
 import stat
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -100,8 +101,22 @@ def _is_stream(path: str | Path) -> bool:
 
 
 def _send(descriptor: int, data: bytes) -> None:
-    while data:
-        data = data[os.write(descriptor, data) :]
+    # A pipe would mix the long lines of several processes.
+    _lockf(descriptor, hold=True)
+    try:
+        while data:
+            data = data[os.write(descriptor, data) :]
+    finally:
+        _lockf(descriptor, hold=False)
+
+
+def _lockf(descriptor: int, *, hold: bool) -> None:
+    """Take or free the kind of lock that parts workers who share one open pipe, if it has one."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with suppress(OSError):
+            fcntl.lockf(descriptor, fcntl.LOCK_EX if hold else fcntl.LOCK_UN)
 
 
 def _flock(file: BinaryIO, *, hold: bool) -> None:
