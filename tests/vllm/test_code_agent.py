@@ -1,4 +1,4 @@
-"""A code agent on the real server, whose files are found although only their openings were drawn."""
+"""A code agent on the real server. Its files are found, though only their openings were drawn."""
 
 import pytest
 from langchain.agents import create_agent
