@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from seqwm_langchain.core.errors import InputError
+from seqwm_langchain.core.text_calls import TEXT_ACTIONS as TEXT_ACTIONS
+from seqwm_langchain.core.text_calls import UNKNOWN_SHAPE as UNKNOWN_SHAPE
 
 LARGEST_RECORD = 128 << 20
 
@@ -13,6 +15,8 @@ TOO_DEEP = "it is nested too deeply"
 NOT_UTF8 = "it is not UTF-8 or UTF-16 text"
 MARKDOWN = "it seems to be JSON that Markdown has escaped, as in `\\*` or `\\_`"
 PRINTED = "it seems to be what Python printed"
+ARCHIVE = "it is an archive other than gzip, so unpack it first"
+PICKLED = "this checkpoint is pickled, and unpickling could run any code"
 
 # Why a record was skipped.
 TORN_LINES = "lines that a killed writer left unfinished"
@@ -23,10 +27,11 @@ EXPECTED_TURNS = "turns under a key such as `expected`, `reference` or `rejected
 ENDS_OF_CALLS = "rows that tell of a call's end or result"
 
 # Why a call was not read.
-UNKNOWN_SHAPE = "calls of an unknown shape"
 INVALID_CALLS = "calls without a name or with arguments that do not parse"
-TEXT_ACTIONS = "actions written as free text, as ReAct agents and SWE-agent write them"
 BARE_ACTIONS = "OpenHands actions without their tool_call_metadata"
+CODEX_ITEMS = "steps that `codex exec --json` shows without the model's call"
+QUOTED_CALLS = "calls inside a user's text"
+NULL_ARGUMENTS = "calls whose null arguments Parquet cannot tell from missing ones"
 MISSING_CALLS = "calls that show only by their result"
 HIDDEN_TURNS = "model turns whose output is hidden"
 PROVIDER_CALLS = "calls of tools that the provider ran"
@@ -36,12 +41,7 @@ NO_ACTIONS = frozenset((INVALID_CALLS, PROVIDER_CALLS))
 
 
 def by_reason(counts: Mapping[str, int]) -> str:
-    """Counts as text.
-
-    Example:
-        >>> by_reason({UNKNOWN_SHAPE: 1200})
-        'calls of an unknown shape (1,200)'
-    """
+    """Counts as text, such as `calls of an unknown shape (1,200)`."""
     return "; ".join(f"{reason} ({count:,})" for reason, count in sorted(counts.items()))
 
 
@@ -54,7 +54,7 @@ class NewerFormatError(DamagedError):
 
 
 class ForeignError(InputError):
-    """A file is no log at all."""
+    """A file is no log at all, or one in a form that cannot be read."""
 
 
 class Damage(NamedTuple):

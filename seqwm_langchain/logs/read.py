@@ -1,24 +1,21 @@
 """Reading any log: its sources give records, formats make turns of them, and those are joined."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
 from typing import Any
 
 from seqwm_langchain.core.errors import InputError
-from seqwm_langchain.logs.extract import Extract, Options
+from seqwm_langchain.logs.extract import Extract, Options, Parsed, Part
 from seqwm_langchain.logs.formats import scanner
-from seqwm_langchain.logs.input_report import InputReport
 from seqwm_langchain.logs.log import Log
 from seqwm_langchain.logs.problems import PROVIDER_CALLS, by_reason
-from seqwm_langchain.logs.records import Parsed, Part
+from seqwm_langchain.logs.report import InputReport
 from seqwm_langchain.logs.sources.inputs import OnBytes, Sources
 from seqwm_langchain.logs.streams import assembly
 from seqwm_langchain.logs.streams.join import Joiner
 from seqwm_langchain.logs.workers import Workers
-
-_TURNS_A_BATCH = 50_000
 
 
 @dataclass
@@ -42,14 +39,14 @@ class Scan:
 
     def assembled(self) -> Log:
         """The log with all its streams, in order of time."""
-        timed = [
-            pair
-            for each in self.buckets.values()
-            for pair in assembly.assemble(assembly.unpack(each))
-        ]
-        timed.sort(key=lambda pair: (pair[0], pair[1].id))
-        streams = [stream for _, stream in timed] + self.log.streams
-        return replace(self.log, streams=streams)
+        streams = [stream for each in self.buckets.values() for stream in assembly.streams(each)]
+        streams.sort(key=lambda stream: (stream.time, stream.id))
+        return replace(self.log, streams=streams + self.log.streams)
+
+    def keep(self, packed: Iterable[tuple[int, bytes]]) -> None:
+        """Add what `assembly.pack` gave."""
+        for bucket, rows in packed:
+            self.buckets[bucket].append(rows)
 
 
 def read(
@@ -78,14 +75,8 @@ def read(
         ['search', 'lookup']
     """
     with Workers() as workers:
-        scanned = scan(
-            source,
-            workers,
-            skip_damaged=skip_damaged,
-            prompts=prompts,
-            bare=bare,
-            on_bytes=on_bytes,
-        )
+        options = {"skip_damaged": skip_damaged, "prompts": prompts, "bare": bare}
+        scanned = scan(source, workers, on_bytes=on_bytes, **options)
     scanned.require_calls()
     return scanned.assembled()
 
@@ -105,61 +96,52 @@ def scan(
         log = Log(list(source.streams), list(source.inputs), list(source.warnings), source.unread)
         has_calls = any(stream.turns for stream in log.streams)
         return Scan(log, no_calls=None if has_calls else "This log holds no tool calls.")
-    result, joiner, reports = Scan(Log()), Joiner(), []
-    log, options = result.log, Options(prompts, bare)
-
-    def job(part: Part | None) -> Any:
-        if isinstance(part, Parsed):
-            return scanner.scan(part, options)
-        return part and partial(scanner.scan, part, options)
+    result, joiner, reports, options = Scan(Log()), Joiner(), [], Options(prompts, bare)
+    log = result.log
 
     def take(report: InputReport, extract: Extract) -> None:
         report.add(extract)
         joiner.add(extract, report.input.name)
-        for bucket, packed in extract.packed.items():
-            result.buckets[bucket].append(packed)
-        for stream in extract.streams:
-            stream.id = stream.id or joiner.next_name(report.input.name)
+        result.keep(extract.packed)
         log.streams += extract.streams
 
     # 1. Read the parts, anywhere, and take their extracts in order.
     parts = Sources(workers, skip_damaged, hashes, on_bytes).parts(source)
-    for report, extract in workers.run((report, job(part)) for report, part in parts):
-        if extract:
-            take(report, extract)
-            continue
-        if report.loose:
-            loose, report.loose = report.loose, []
-            take(report, scanner.close_lists(loose, options))
-        log.warnings += report.close()
-        log.inputs.append(report.input)
-        reports.append(report)
+    for report, extract in workers.run((report, _job(part, options)) for report, part in parts):
+        if extract or report.loose:
+            take(report, extract or scanner.close_lists(report.loose, options))
+        if not extract:
+            log.warnings += report.close()
+            log.inputs.append(report.input)
+            reports.append(report)
 
     # 2. Join spans and transcripts, which may span parts and files.
-    turns = joiner.turns()
-    while batch := assembly.pack(islice(turns, _TURNS_A_BATCH)):
-        for bucket, packed in batch.items():
-            result.buckets[bucket].append(packed)
+    result.keep(joiner.packed())
     log.streams += joiner.streams
     log.warnings += joiner.warnings
 
     # 3. Say what was not read, and which inputs gave nothing.
-    log.unread = +joiner.unread
+    log.unread = sum((report.unread for report in reports), +joiner.unread)
     if provider_calls := log.unread.pop(PROVIDER_CALLS, 0):
         log.warnings.append(f"Left out {PROVIDER_CALLS} ({provider_calls:,}), which carry no mark.")
     if log.unread:
         log.warnings.append(f"Could not read {by_reason(log.unread)}.")
-    idle = [report for report in reports if not report.with_calls and not report.foreign]
-    if not result.buckets and not log.streams:
-        result.no_calls = _why_no_calls(idle or reports, len(reports), log.unread)
-    elif idle:
-        more = f" and {len(idle) - 1:,} more of the inputs" if len(idle) > 1 else ""
-        log.warnings.append(f"There are no tool calls in {idle[0].input.name}{more}.")
+    _name_the_idle(result, reports)
     return result
 
 
-def _why_no_calls(idle: list[InputReport], inputs: int, unread: Counter[str]) -> str:
-    if not idle:
-        return "No file matches the path."
-    others = f"None of the {inputs:,} inputs holds a tool call. " if inputs > 1 else ""
-    return others + idle[0].without_calls(unread)
+def _job(part: Part | None, options: Options) -> Any:
+    job = partial(scanner.scan, part, options) if part is not None else None
+    return job() if job and isinstance(part, Parsed) else job
+
+
+def _name_the_idle(result: Scan, reports: list[InputReport]) -> None:
+    log, idle = result.log, [each for each in reports if not each.with_calls and not each.foreign]
+    if not reports:
+        result.no_calls = "No file matches the path."
+    elif not result.buckets and not log.streams:
+        others = f"None of the {len(reports):,} inputs holds a tool call. " if reports[1:] else ""
+        result.no_calls = others + (idle or reports)[0].without_calls(log.unread)
+    elif idle:
+        more = f" and {len(idle) - 1:,} more of the inputs" if len(idle) > 1 else ""
+        log.warnings.append(f"There are no tool calls in {idle[0].input.name}{more}.")

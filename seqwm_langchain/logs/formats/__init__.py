@@ -1,1 +1,1 @@
-"""One file a format. Each recognises its records by positive evidence, and hands on their turns."""
+"""The formats. Each recognises its records by positive evidence, and hands on their turns."""

@@ -4,45 +4,27 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from seqwm_langchain.core.actions import Action, Stream, Turn
+from seqwm_langchain.core.actions import Action, Stream, Turn, digest
+from seqwm_langchain.logs import values
 from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.messages.calls import ABSENT, ARGUMENT_FIELDS, action
-from seqwm_langchain.logs.messages.context import STREAM_FIELDS, STREAM_MODES, Context, is_expected
+from seqwm_langchain.logs.messages.calls import action
+from seqwm_langchain.logs.messages.context import STREAM_MODES, Context, is_expected
 from seqwm_langchain.logs.messages.roles import unwrap
-from seqwm_langchain.logs.messages.values import (
-    Fields,
-    decoded,
-    fields_of,
-    first_text,
-    holds_key,
-    is_name,
-    items_of,
-)
 from seqwm_langchain.logs.trace.reader import tool_names
+from seqwm_langchain.logs.values import ARGUMENT_FIELDS, NAME_FIELDS, Fields, first_text, has_any
 
-NAME_FIELDS = ("tool", "tool_name", "action", "function", "function_name", "name")
-PLAIN_FIELDS = ("id", "step", "index", "time", "timestamp", "digest")
-_KNOWN = frozenset(
-    (
-        *NAME_FIELDS,
-        *PLAIN_FIELDS,
-        *STREAM_FIELDS,
-        *ARGUMENT_FIELDS,
-        "type",
-        "call_id",
-        "tool_call_id",
-    )
-)
-_RESULTS = frozenset(("result", "output", "observation", "response", "status", "error", "thought"))
-_STAGE_FIELDS = ("event", "event_type", "hook_event_name", "kind", "phase")
-_CALL_TYPES = (None, "tool_call", "tool_use", "function", "function_call")
-_LIST_FIELDS = ("calls", "actions", "steps", "tool_calls")
-_HOLDER_FIELDS = frozenset((*_LIST_FIELDS, *STREAM_FIELDS, "id", "request", "tools"))
+_KNOWN = {*NAME_FIELDS, *ARGUMENT_FIELDS, *values.PLAIN_FIELDS, *values.STREAM_FIELDS}
+_KNOWN |= {"type", "call_id", "tool_call_id"}
+_RESULTS = values.words("result output observation response status error thought")
+_WITH_RESULTS = _KNOWN.union(_RESULTS)
+_STAGES = values.words("event event_type hook_event_name kind phase")
+_CALL_TYPES = values.words("tool_call tool_use function function_call")
+_LISTS = values.words("calls actions steps tool_calls")
+_HOLDER = {*_LISTS, *values.STREAM_FIELDS, "id", "request", "tools"}
 _RAN = re.compile("call|step|action|trace|traj|hist|log|event|run|turn|used|invo|exec", re.I)
-_SIGNS_OF_A_RUN = frozenset((*_RESULTS, "time", "timestamp", "call_id", "tool_call_id"))
+_SIGNS_OF_A_RUN = (*_RESULTS, "time", "timestamp", "call_id", "tool_call_id")
 _END = re.compile(r"(^|[\W_])(end|result|response|output|return|finish|complet)\w*$", re.I)
 _DIGEST = re.compile("[0-9a-f]{16}")
-_PLAIN_NAME = re.compile(r"[^\W\d][\w-]*")
 
 
 class Doubtful(Action):
@@ -57,142 +39,126 @@ def action_of(item: Any, *, listed: bool = True) -> Action | None:
     Args:
         listed: Whether it is an item of a list. A pair on a line of its own is an event.
     """
-    if isinstance(item, Action):
-        return item
-    if isinstance(item, str):
-        return Action(item) if is_name(item) else None
-    if isinstance(item, list | tuple):
-        return _pair(item, listed) if len(item) == 2 else None
-    outer = fields_of(item)
-    fields = fields_of(outer.get("function")) or outer
-    field = next((field for field in NAME_FIELDS if isinstance(fields.get(field), str)), None)
-    if not field or not (name := fields[field].strip()) or holds_key(name):
-        return None
-    if outer.get("type") not in _CALL_TYPES or not outer.keys().isdisjoint(_STAGE_FIELDS):
-        return None  # A tool's start and its end would count twice.
-    is_tool = field in ("tool", "tool_name") or outer.get("type") in _CALL_TYPES[1:]
-    is_plain = fields.keys() <= _KNOWN
-    given = next((each for each in ARGUMENT_FIELDS if each in fields), None)
-    if given is None:
-        digest = fields.get("digest") if isinstance(fields.get("digest"), str) else None
-        if (
-            field == "tool_name"
-            or (is_tool and fields.keys() <= _KNOWN | _RESULTS)
-            or (digest and is_plain)
-        ):
-            return Action(name, digest or None)
-        is_alone = field != "name" and fields.keys() <= {field, "step", "episode", "stream"}
-        return (Action if is_alone else Doubtful)(name) if is_plain and is_name(name) else None
-    arguments = decoded(fields[given])
-    if "description" in fields or (given == "parameters" and "properties" in fields_of(arguments)):
-        return None  # A tool's definition.
-    is_call = given not in ("input", "parameters") and fields.keys() <= _KNOWN | _RESULTS
-    if is_tool or (is_call and is_name(name) and isinstance(arguments, dict | None)):
-        return action(name, {} if arguments == "" else arguments)
-    return None
+    match item:
+        case Action():
+            return item
+        case str():
+            return Action(item) if values.is_name(item) else None
+        case [str(name), given] if values.is_name(name):
+            is_sure = isinstance(item, tuple) or (listed and re.fullmatch(r"[^\W\d][\w-]*", name))
+            return _pair(name, given, bool(is_sure))
+    return _described(values.fields_of(item))
 
 
 def row_action(row: Fields) -> Action | None:
     """The action in a table's row, for which the header vouches."""
     name = first_text(row, NAME_FIELDS).strip()
-    given = next((row[field] for field in ARGUMENT_FIELDS if field in row), ABSENT)
-    if not name or holds_key(name) or name.startswith(("{", "[")):
+    given = next((field for field in ARGUMENT_FIELDS if field in row), None)
+    if not name or values.holds_key(name) or name.startswith(("{", "[")):
         return None
-    if given is ABSENT:
+    if given is None:
         return Action(name, first_text(row, ("digest",)) or None)
-    return action(name, decoded(given) or {})
+    return action(name, values.decoded(row[given]) or {})
 
 
 def ends_a_call(row: Fields) -> bool:
     """Whether a row of a table of events is about a call that an earlier row started."""
-    return bool(_END.search(first_text(row, (*_STAGE_FIELDS, "type"))))
+    return bool(_END.search(first_text(row, (*_STAGES, "type"))))
 
 
-def doubt_about(row: Fields) -> str:
+def doubts_about(row: Fields) -> list[str]:
     """What to warn of, if the other columns suggest that a table lists something else."""
-    column = next(field for field in NAME_FIELDS if field in row)
-    if row.keys() - {""} <= _KNOWN | _RESULTS or not row.keys().isdisjoint(ARGUMENT_FIELDS):
-        return ""
-    return f"took the `{column}` column for an agent's tool calls, though none has arguments"
+    if row.keys() - {""} <= _WITH_RESULTS or has_any(row, ARGUMENT_FIELDS):
+        return []
+    column = next(filter(row.__contains__, NAME_FIELDS))
+    return [f"took the `{column}` column for an agent's tool calls, though none has arguments"]
 
 
 def turns_of(steps: Sequence[Any], tools: object = None) -> list[Turn]:
     """A list that is all actions, where an inner list is one turn's parallel calls."""
-    offered = tool_names(tuple(name for name in items_of(tools) if type(name) is str)) or None
-    turns = []
+    turns: list[Any] = []
     for step in steps:
-        single = action_of(step)
-        calls = [single] if single else [action_of(call) for call in items_of(step)]
+        calls = [own] if (own := action_of(step)) else list(map(action_of, values.items_of(step)))
         if not all(calls) or not (calls or isinstance(step, list)):
             return []
-        turns += [tuple(filter(None, calls))] if calls else []
+        turns += [calls] if calls else []
     if all(isinstance(call, Doubtful) for calls in turns for call in calls):
         return []
-    return [Turn(tuple(Action(*call) for call in calls), offered) for calls in turns]
+    offered = tool_names(tuple(name for name in values.items_of(tools) if type(name) is str))
+    return [Turn(tuple(map(Action._make, calls)), offered or None) for calls in turns]
 
 
-def _pair(item: Sequence[Any], listed: bool) -> Action | None:
-    name, given = item
-    if not isinstance(name, str) or not is_name(name):
-        return None
+def _pair(name: str, given: Any, is_sure: bool) -> Action | None:
     if isinstance(given, str) and _DIGEST.fullmatch(given):
         return Action(name, given)
-    if not isinstance(item, tuple) and not (listed and _PLAIN_NAME.fullmatch(name)):
+    if not is_sure or name in STREAM_MODES or not isinstance(given, dict | None) or unwrap(given):
         return None
-    if name in STREAM_MODES:
+    return Action(name) if given is None else action(name, given)
+
+
+def _described(outer: Fields) -> Action | None:
+    fields, kind = values.fields_of(outer.get("function")) or outer, outer.get("type")
+    field = next((field for field in NAME_FIELDS if isinstance(fields.get(field), str)), None)
+    if not field or not (name := fields[field].strip()) or values.holds_key(name):
         return None
-    if unwrap(given):
-        return None
-    return (
-        Action(name) if given is None else action(name, given) if isinstance(given, dict) else None
-    )
+    if kind not in (None, *_CALL_TYPES) or has_any(outer, _STAGES):
+        return None  # A tool's start and its end would count twice.
+    is_tool = field in ("tool", "tool_name") or kind is not None
+    given = next(filter(fields.__contains__, ARGUMENT_FIELDS), None)
+    return _given(name, fields, given, is_tool) if given else _named(name, fields, field, is_tool)
+
+
+def _named(name: str, fields: Fields, field: str, is_tool: bool) -> Action | None:
+    known = fields["digest"] if isinstance(fields.get("digest"), str) else None
+    is_plain = fields.keys() <= _KNOWN
+    if field == "tool_name" or (is_tool and fields.keys() <= _WITH_RESULTS) or (known and is_plain):
+        return Action(name, known or None)
+    is_alone = field != "name" and fields.keys() <= {field, "step", "episode", "stream"}
+    return (Action if is_alone else Doubtful)(name) if is_plain and values.is_name(name) else None
+
+
+def _given(name: str, fields: Fields, given: str, is_tool: bool) -> Action | None:
+    arguments = values.decoded(fields[given])
+    is_schema = given == "parameters" and "properties" in values.fields_of(arguments)
+    if is_schema or "description" in fields:
+        return None  # A tool's definition.
+    is_call = given not in ("input", "parameters") and fields.keys() <= _WITH_RESULTS
+    if is_tool or (is_call and values.is_name(name) and isinstance(arguments, dict | None)):
+        return action(name, {} if arguments == "" else arguments)
+    return None
+
+
+def _is_vouched(record: Fields, field: str, head: Any) -> bool:
+    """Whether a field's name and first item say that it lists an agent's actions."""
+    if isinstance(head, dict):  # Under any other key, a tool must seem to have run.
+        has_run = _RAN.search(field) or has_any(head, _SIGNS_OF_A_RUN)
+        is_tool = has_any(head, ("tool", "tool_name")) and has_run
+        return "message_log" not in head and bool(field in _LISTS or is_tool)
+    is_alone = record.keys() <= _HOLDER
+    if isinstance(head, str):
+        is_bare = field == "actions" and is_alone and ":" not in head
+        return is_bare or field in ("calls", "tool_calls")
+    is_pair = isinstance((*values.items_of(head), None)[0], str)
+    return field in _LISTS and (is_alone or field != "steps" or not is_pair)
 
 
 def _listed(record: Fields) -> tuple[str, list[Turn]] | None:
     """The field that lists actions, and their turns."""
-    if "role" in record or unwrap(record):
-        return None
-    for field, steps in record.items():
-        if (
-            not isinstance(steps, list | tuple)
-            or not steps
-            or is_expected(field)
-            or field in ("tools", "functions")
-        ):
+    for field, steps in record.items() if "role" not in record else ():
+        if not values.items_of(steps) or field in ("tools", "functions") or is_expected(field):
             continue
-        head = steps[0]
-        if isinstance(head, dict):  # Under any other key, a tool must seem to have run.
-            has_run = _RAN.search(str(field)) or not head.keys().isdisjoint(_SIGNS_OF_A_RUN)
-            is_vouched = field in _LIST_FIELDS or bool(
-                head.keys() & {"tool", "tool_name"} and has_run
-            )
-        elif isinstance(head, str):
-            is_vouched = field in ("calls", "tool_calls") or (
-                field == "actions" and record.keys() <= _HOLDER_FIELDS and ":" not in head
-            )
-        else:
-            is_vouched = field in _LIST_FIELDS and not (
-                items_of(head)
-                and isinstance(head[0], str)
-                and record.keys() - _HOLDER_FIELDS
-                and field == "steps"
-            )
-        if (
-            is_vouched
-            and "message_log" not in fields_of(head)
-            and (turns := turns_of(steps, record.get("tools")))
-        ):
+        is_vouched = _is_vouched(record, str(field), steps[0]) and not unwrap(record)
+        if is_vouched and (turns := turns_of(steps, record.get("tools"))):
             return field, turns
     return None
 
 
 def _read(record: Fields, collector: Collector, context: Context) -> Fields:
     field, turns = _listed(record) or ("", [])
-    asked = record.get("request")
-    asked = asked if isinstance(asked, str) and _DIGEST.fullmatch(asked) else None
+    inside, asked = context.inside(record), str(record.get("request"))
+    request = asked if _DIGEST.fullmatch(asked) else inside.asked and digest(inside.asked)
     if not context.expected:
-        name = first_text(record, ("id",)) or context.inside(record).thread
-        collector.lists.append(Stream(name, asked, turns))
+        collector.lists.append(Stream(first_text(record, ("id",)) or inside.thread, request, turns))
     return {key: value for key, value in record.items() if key != field}
 
 

@@ -2,74 +2,65 @@
 
 from typing import Any
 
-from seqwm_langchain.logs.extract import Place
-from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.messages.context import Context, is_expected
+from seqwm_langchain.core.text_calls import calls_in_text
+from seqwm_langchain.logs.extract import Origin
+from seqwm_langchain.logs.formats.collector import MESSAGES, Collector, Format
+from seqwm_langchain.logs.messages.context import Context, is_expected, never_ran
 from seqwm_langchain.logs.messages.payloads import request_of, response_of
-from seqwm_langchain.logs.messages.roles import unwrap
-from seqwm_langchain.logs.messages.text_calls import MARKUP, rendered_turns
-from seqwm_langchain.logs.messages.values import Fields, decoded, fields_of, items_of
+from seqwm_langchain.logs.messages.roles import rendered_turns, unwrap
+from seqwm_langchain.logs.messages.unparsed import unparsed_in
 from seqwm_langchain.logs.problems import EXPECTED_TURNS
 from seqwm_langchain.logs.spans.span import Kind, Span
+from seqwm_langchain.logs.values import Fields, decoded, fields_of, has_any, items_of, words
 
-_REQUESTS = (
-    *("request", "request_body", "llm_request", "prompt", "input", "model_input", "input_messages"),
-    *("model_request", "messages", "conversations"),
+_REQUESTS = words(
+    "request request_body llm_request prompt input model_input input_messages model_request "
+    "responses_create_params request_params messages conversations"
 )
-_RESPONSES = (
-    *("response", "response_body", "llm_response", "completion", "output", "model_output"),
-    *("output_messages", "model_response", "target", "chosen"),
+_RESPONSES = words(
+    "response response_body llm_response completion output model_output output_messages "
+    "model_response target chosen"
 )
 
 
 def _halves(record: Fields) -> tuple[str, str] | None:
     """The fields that hold a model's request, and its response."""
-    response = next((name for name in _RESPONSES if record.get(name)), None)
+    response = next(filter(record.get, _RESPONSES), None)
     if not response or unwrap(record):
         return None
     if isinstance(answer := decoded(record[response]), str):
-        if not MARKUP.search(answer) or rendered_turns(answer):
+        if not calls_in_text(answer) or rendered_turns(answer):
             return None
         answer = ("assistant", answer)
-    for request in _REQUESTS:
-        if record.get(request) and request_of(record[request])[0]:
-            # An answer that has the user's words too is a whole conversation.
-            roles = [found[0] for found in map(unwrap, response_of(answer)) if found]
-            is_state = "messages" in fields_of(answer) or (
-                request in _REQUESTS[-2:] and not _is_answer(answer)
-            )
-            return (request, response) if roles and "user" not in roles and not is_state else None
-    return None
+    requests = (name for name in filter(record.get, _REQUESTS) if request_of(record[name])[0])
+    request = next(requests, None)
+    return (request, response) if request and _answers(request, answer) else None
 
 
-def _is_answer(answer: Any) -> bool:
+def _answers(request: str, answer: Any) -> bool:
+    """Whether a value only goes on from the request. One that starts with the user is whole."""
     fields = fields_of(answer)
-    return bool(
-        unwrap(answer)
-        or any(map(unwrap, items_of(answer)))
-        or fields.keys() & {"choices", "candidates", "output", "message", "body"}
-    )
+    roles = (each[0] for each in map(unwrap, response_of(answer)) if each)
+    if "messages" in fields or next((each for each in roles if each != "system"), "user") == "user":
+        return False
+    # Beside a state's messages, only what is surely a response is one.
+    is_sure = unwrap(answer) or any(map(unwrap, items_of(answer)))
+    is_sure = is_sure or has_any(fields, ("choices", "candidates", "output", "message", "body"))
+    return request not in _REQUESTS[-2:] or bool(is_sure)
 
 
 def _read(record: Fields, collector: Collector, context: Context) -> None:
     request, response = _halves(record) or ("", "")
-    inside = context.inside(record)
-    settings = {
-        "tools": inside.tools,
-        "system": inside.system,
-        "tool_choice": record.get("tool_choice"),
-    }
-    span = Span(Kind.MODEL, "", Place(thread=inside.thread), [record[request]], [record[response]])
-    span.settings = {name: value for name, value in settings.items() if value}
+    own = context.inside(record)
+    given = {"tool_choice": record.get("tool_choice"), "tools": own.tools, "system": own.system}
+    span = Span(Kind.MODEL, "", Origin(thread=own.thread), [record[request]], [record[response]])
+    span.settings = {name: value for name, value in given.items() if value}
     collector.spans.add(span)
-    collector.extract.notes.skipped[EXPECTED_TURNS] += bool(record.get("rejected"))
-    collector.copies(
-        {
-            key: value
-            for key, value in record.items()
-            if key not in (request, response) and not is_expected(key)
-        }
-    )
+    for key, value in record.items():
+        if never_ran(key):
+            collector.notes.skipped[EXPECTED_TURNS] += any(unparsed_in(value)) or key == "rejected"
+        elif key not in (request, response) and not is_expected(key):
+            collector.copies(value)
 
 
-EXCHANGES = Format("chat messages", _halves, _read)
+EXCHANGES = Format(MESSAGES, _halves, _read)

@@ -1,251 +1,216 @@
-"""Handing each record to the format that recognises it, and searching the others for messages."""
+"""Reading a part: by a typed decoder, else by the format that knows a record, else by a search."""
 
-from collections import defaultdict
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from seqwm_langchain.core.actions import Action, Stream, Turn
-from seqwm_langchain.logs.extract import Extract, Notes, Options, Stray
-from seqwm_langchain.logs.formats import actions
-from seqwm_langchain.logs.formats.collector import Collector, Format
-from seqwm_langchain.logs.formats.own_trace import TRACE
-from seqwm_langchain.logs.formats.registry import FORMATS
-from seqwm_langchain.logs.messages.context import STREAM_FIELDS, Context
+from seqwm_langchain.logs import problems, values
+from seqwm_langchain.logs.extract import END_OF_LIST, Extract, Listed, Options, Part, Row, Unparsed
+from seqwm_langchain.logs.formats import actions, exchanges, langsmith, otel, trajectories, vendors
+from seqwm_langchain.logs.formats.collector import MESSAGES, Collector, Format
+from seqwm_langchain.logs.formats.typed import TRACE, Decoders
+from seqwm_langchain.logs.messages.context import Context
 from seqwm_langchain.logs.messages.roles import unwrap
 from seqwm_langchain.logs.messages.search import Search
-from seqwm_langchain.logs.messages.values import (
-    THREAD_FIELDS,
-    Fields,
-    fields_of,
-    first,
-    first_text,
-    nested,
-)
-from seqwm_langchain.logs.problems import (
-    ENDS_OF_CALLS,
-    EXPECTED_TOOLS,
-    EXPECTED_TURNS,
-    UNKNOWN_RECORDS,
-    DamagedError,
-    damage_of,
-)
-from seqwm_langchain.logs.records import END_OF_LIST, Listed, Part, Row, Skim
-from seqwm_langchain.logs.streams.assembly import pack
+from seqwm_langchain.logs.streams import assembly
+from seqwm_langchain.logs.trace.reader import from_line, is_line
+from seqwm_langchain.logs.values import Fields, fields_of, first_text, has_any, words
 
-MESSAGES = "chat messages"
-_EVENT_FIELDS = frozenset(
-    ("type", "event", "timestamp", "message", "payload", "data", "chunk", "choices", "candidates",
-     "author", "source", "node", "step", "mode", "update", "ns", "namespace")
-)  # fmt: skip
+_EVENT_FIELDS = words("type event timestamp message payload data chunk choices candidates author")
+_EVENT_FIELDS += words("source step mode update ns namespace")
 _CONVERSATIONS = ("messages", "conversations")
-_TASK_FIELDS = ("trace_id", "task_id", "trajectory_id", "sample_id", "example_id")
+_TASK_FIELDS = words("trace_id task_id trajectory_id sample_id example_id")
 _NOWHERE = Context()
+
+
+def _read_line(line: Fields, collector: Collector, context: Context) -> None:
+    if collector.options.bare:
+        collector.notes.skipped["trace lines"] += 1
+    else:
+        collector.turns.append(from_line(line))
+
+
+FORMATS = (
+    *(Format(TRACE, is_line, _read_line), otel.FRAMES, otel.EXPORT, langsmith.RUNS, otel.LOGS),
+    *(*vendors.FORMATS, otel.SPANS, langsmith.EVENTS, *trajectories.FORMATS),
+    # These have the weakest evidence, so they stay last.
+    *(langsmith.BARE_RUNS, exchanges.EXCHANGES, actions.LISTS),
+)
 
 
 def scan(part: Part, options: Options) -> Extract:
     """Read the records of one part. Damage is noted, not raised."""
     scanner = _Scanner(options)
-    notes, collector = scanner.extract.notes, scanner.collector
-    skims = [partial(_skimmed, each, each.skim) for each in FORMATS if each.skim]
-    for line, record in part(notes, skims):
-        collector.spans.line = line
-        notes.records += record is not END_OF_LIST
-        try:
-            if type(record) is dict and TRACE.recognises(record):  # A trace has millions of lines.
-                TRACE.read(record, collector, _NOWHERE)
-            elif type(record) is _Skimmed:
-                own, fields = record
-                notes.kinds[own.name] += 1
-                own.read(fields, collector, _NOWHERE)
-            else:
-                scanner.add(record)
-        except (DamagedError, RecursionError) as error:
-            notes.damage.append(damage_of(line, error))
+    notes, decoders = scanner.notes, Decoders(scanner)
+    for line, record in part(notes, decoders):
+        if isinstance(record, problems.Damage):
+            notes.damage.append(record)
+        elif record is END_OF_LIST:
+            scanner.extract.loose.append(None)
+        else:
+            notes.records += 1
+            scanner.attempt(line, scanner.add, record)
+    notes.records += decoders.count
+    notes.kinds[decoders.name] += decoders.count
     return scanner.finish()
 
 
 def close_lists(loose: Iterable[tuple[str, Any] | None], options: Options) -> Extract:
     """Read the single messages and actions of a whole input, which only mean something in order."""
-    scanner, items = _Scanner(options), []
-    try:
-        for item in (*loose, None):
-            if item:
-                items.append(item)
-            else:
-                scanner.close_list(items)
-                items = []
-    except (DamagedError, RecursionError) as error:
-        scanner.extract.notes.damage.append(damage_of(1, error))
-    for transcript in scanner.extract.transcripts:
-        transcript.pieced = True
+    scanner, items = _Scanner(options, pieced=True), []
+    for item in (*loose, None):
+        if item:
+            items.append(item)
+        else:
+            scanner.attempt(1, scanner.close_list, items)
+            items = []
     return scanner.finish()
 
 
-class _Skimmed(tuple[Format, Fields]):
-    __slots__ = ()
-
-
-def _skimmed(own: Format, skim: Skim, line: memoryview) -> _Skimmed | None:
-    return _Skimmed((own, fields)) if (fields := skim(line)) else None
-
-
-class _Scanner:
-    def __init__(self, options: Options) -> None:
-        self.extract = Extract()
-        self._notes: Notes = self.extract.notes
-        self.collector = Collector(self.extract, options)
+class _Scanner(Collector):
+    def __init__(self, options: Options, pieced: bool = False) -> None:
+        super().__init__(options)
+        self._pieced = pieced
         self._is_claimed = False
 
+    def attempt(self, line: int, read: Callable[[Any], object], record: Any) -> None:
+        self.spans.line = line
+        try:
+            read(record)
+        except (problems.DamagedError, RecursionError) as error:
+            self.notes.damage.append(problems.damage_of(line, error))
+
     def add(self, record: Any) -> None:
-        if record is END_OF_LIST:
-            return self.extract.loose.append(None)
         listed = isinstance(record, Listed)
         record, context = record.value if listed else record, _NOWHERE
         if isinstance(record, Stream):
             return self._add_streams([record])
-        if hasattr(record, "values") and hasattr(record, "config"):  # A StateSnapshot.
-            settings = fields_of(fields_of(record.config).get("configurable"))
-            record, context = record.values, Context(first_text(settings, THREAD_FIELDS))
+        if hasattr(record, "config") and hasattr(record, "values"):  # A StateSnapshot.
+            record, context = record.values, _NOWHERE.inside({"config": record.config})
         if isinstance(record, Row):
-            return self._add_row(record)
-        if not self._add_actions(record, listed) and not self._search(record, context):
-            self._notes.skipped[UNKNOWN_RECORDS] += 1
+            is_known = self._add_row(record.fields, record.plain, record.is_action)
+        elif type(record) is dict and is_line(record):
+            is_known = self._claim(record, context) is None
+        else:
+            is_known = self._add_actions(record, listed) or self._search(record, context)
+        self.notes.skipped[problems.UNKNOWN_RECORDS] += not is_known
         return None
 
     def close_list(self, items: list[tuple[str, Any]]) -> None:
         """Make conversations of single messages, or else streams of single actions."""
-        search, lists = Search(), defaultdict(list)
-        for name, item in items:
-            if isinstance(item, Action):
-                lists[name].append(item)
-        is_sure = any(
-            not isinstance(each, actions.Doubtful) for own in lists.values() for each in own
-        )
-        others = [item for item in items if not isinstance(item[1], Action)]
-        strays = search.close(others, _NOWHERE)
-        if not is_sure:
-            self._notes.skipped[UNKNOWN_RECORDS] += sum(map(len, lists.values()))
-        elif strays and not search.conversations:
-            return self._add_streams(_with_gaps(items), strays)
+        search, listed = Search(), [item for item in items if isinstance(item[1], Action)]
+        unparsed = search.close([i for i in items if not isinstance(i[1], Action)], _NOWHERE)
+        if all(isinstance(each, actions.Doubtful) for _, each in listed):
+            self.notes.skipped[problems.UNKNOWN_RECORDS] += len(listed)
         else:
-            self.collector.lists += _with_gaps(
-                item for item in items if isinstance(item[1], Action)
-            )
-        return self._take(search, strays)
+            self.lists += _with_gaps(listed if search.conversations else items)
+        self._take(search, unparsed)
 
     def finish(self) -> Extract:
-        self.collector.finish()
-        self._notes.damage.sort()
-        if turns := self.collector.turns:
-            self.extract.packed = pack(turns)
-            self._notes.kinds[TRACE.name] = len(turns)
-            self._notes.with_calls += len(turns)
+        for read, records in self.deferred.values():
+            self.attempt(self.spans.line, read, records)
+        self.spans.finish()
+        self.notes.damage.sort()
+        self.notes.with_calls += len(self.turns)
+        self.notes.kinds[TRACE] = len(self.turns)
+        self.extract.packed += assembly.pack(self.turns)
         return self.extract
 
-    def _add_row(self, row: Row) -> None:
-        fields = row.fields
-        if row.is_action and not _is_format(fields) and fields.keys().isdisjoint(_CONVERSATIONS):
-            if actions.ends_a_call(row.plain):
-                self._notes.skipped[ENDS_OF_CALLS] += 1
-            elif found := actions.row_action(row.plain):
-                self._notes.remarks.update(filter(None, [actions.doubt_about(row.plain)]))
-                self.extract.loose.append((_stream_of(row.plain), found))
-            else:
-                self._notes.skipped["rows without a tool's name"] += 1
-        elif not self._search(fields if _is_format(fields) else nested(fields.items()), _NOWHERE):
-            self._notes.skipped[UNKNOWN_RECORDS] += 1
+    def _add_row(self, fields: Fields, plain: Fields, is_action: bool) -> bool:
+        if _format_of(fields):
+            return self._search(fields, _NOWHERE)
+        if not is_action or has_any(fields, _CONVERSATIONS):
+            return self._search(values.nested(fields.items()), _NOWHERE)
+        if actions.ends_a_call(plain):
+            self.notes.skipped[problems.ENDS_OF_CALLS] += 1
+        elif found := actions.row_action(plain):
+            self.notes.remarks.update(actions.doubts_about(plain))
+            self.extract.loose.append((_stream_of(plain), found))
+        else:
+            self.notes.skipped["rows without a tool's name"] += 1
+        return True
 
     def _add_actions(self, record: Any, listed: bool) -> bool:
         """Take a record that is one action, or nothing but actions."""
-        if type(record) is dict and record.keys().isdisjoint(actions.NAME_FIELDS):
-            return False
         fields = fields_of(record)
-        if unwrap(record) or (fields and (first(fields, _CONVERSATIONS) or _is_format(fields))):
+        if type(record) is dict and not has_any(record, values.NAME_FIELDS):
+            return False
+        if unwrap(record) or values.first(fields, _CONVERSATIONS) or _format_of(fields):
             return False
         if found := actions.action_of(record, listed=listed):
             self.extract.loose.append((_stream_of(record), found))
-            return True
-        if (
-            not isinstance(record, list | tuple)
-            or not actions.turns_of(record)
-            or any(map(unwrap, record))
-        ):
+        return bool(found) or (isinstance(record, list | tuple) and self._add_list(record, listed))
+
+    def _add_list(self, items: Any, listed: bool) -> bool:
+        if not actions.turns_of(items) or any(map(unwrap, items)):
             return False
-        if not all(map(actions.action_of, record)):
-            is_nested = all(isinstance(inner, list | tuple) for inner in record)
-            return is_nested and sum(self._add_actions(inner, True) for inner in record) > 0
-        is_pair = len(record) == 2 and type(record[0]) is str and not listed
-        if is_pair and ("." in record[0] or type(record[1]) is not str):
-            return False  # An event's name, and what came with it.
-        self.close_list([(_stream_of(item), actions.action_of(item)) for item in record])
+        if not all(found := list(map(actions.action_of, items))):
+            is_nested = all(isinstance(inner, list | tuple) for inner in items)
+            return is_nested and sum(self._add_actions(inner, True) for inner in items) > 0
+        match items:
+            case [str(name), given] if not listed and ("." in name or type(given) is not str):
+                return False  # An event's name, and what came with it.
+        self.close_list(list(zip(map(_stream_of, items), found, strict=True)))
         return True
 
     def _search(self, record: Any, context: Context) -> bool:
         """Take what the formats and the search find in a record, and say if there is anything."""
-        search, self._is_claimed = Search(self._claim), False
-        items = search.visit(fields_of(record) or record, context)
-        self._notes.skipped[EXPECTED_TURNS] += search.left_out
-        if items and not search.conversations and not self.collector.lists and _is_event(record):
+        search, fields, self._is_claimed = Search(self._claim), fields_of(record), False
+        items = search.visit(fields or record, context)
+        self.notes.skipped[problems.EXPECTED_TURNS] += search.left_out
+        if items and not (search.conversations or self.lists) and _is_event(record):
             if not items[0][0] and items[0][1][0] == "user":  # A request starts each run.
-                items[0] = first_text(fields_of(record), (*_TASK_FIELDS, "run_id")), items[0][1]
+                items[0] = first_text(fields, (*_TASK_FIELDS, "run_id")), items[0][1]
             self.extract.loose += items
+            self.extract.unparsed += search.aside
             return True
-        has_found, before = (
-            items or search.conversations or self.collector.lists,
-            self._notes.with_calls,
-        )
+        before = self.notes.with_calls
+        has_found = any((items, search.conversations, self.lists, search.aside))
         if has_found:
-            self._take(search, search.close(items, context.inside(fields_of(record))))
-        self._notes.skipped[EXPECTED_TOOLS] += (
-            search.has_expected and before == self._notes.with_calls
-        )
-        messages = fields_of(record).get("messages", record)
-        is_empty = isinstance(messages, list | tuple) and not messages
+            self._take(search, search.close(items, context.inside(fields)))
+        is_test = search.has_expected and before == self.notes.with_calls
+        self.notes.skipped[problems.EXPECTED_TOOLS] += is_test
+        is_empty = fields.get("messages", record) in ([], ())
         return any((has_found, self._is_claimed, search.has_expected, search.left_out, is_empty))
 
     def _claim(self, fields: Fields, context: Context) -> Any:
-        for each in FORMATS:
-            if each.recognises(fields):
-                self._is_claimed = True
-                self._notes.kinds[each.name] += each is not actions.LISTS
-                return each.read(fields, self.collector, context)
-        return fields
+        if not (own := _format_of(fields)):
+            return fields
+        self._is_claimed = True
+        self.notes.kinds[own.name] += own is not actions.LISTS
+        return own.read(fields, self, context)
 
-    def _take(self, search: Search, strays: list[Stray]) -> None:
-        """Beside a conversation, a list or a stray that names its tools is a copy of its calls."""
-        self._notes.kinds[MESSAGES] += 0 if self._is_claimed else len(search.conversations)
-        sightings = self.collector.transcripts(search.conversations)
-        lists, self.collector.lists = self.collector.lists, []
-        names = {name for each in sightings for reply in each.history for name, _ in reply.calls}
-        if names:
-            strays += [Stray(name=name) for stream in lists for name in stream.names]
-            lists = []
-        self._add_streams(lists, [stray for stray in strays if stray.name not in names])
+    def _take(self, search: Search, unparsed: list[Unparsed]) -> None:
+        """Beside a conversation, a list or a call that names its tools is a copy of its calls."""
+        self.notes.kinds[MESSAGES] += 0 if self._is_claimed else len(search.conversations)
+        found = self.transcripts(search.conversations, self._pieced)
+        lists, self.lists = self.lists, []
+        if names := {name for each in found for turn in each.history for name, _ in turn.calls}:
+            unparsed += [Unparsed(name=name) for stream in lists for name in stream.names]
+        self.extract.unparsed += search.aside + [u for u in unparsed if u.name not in names]
+        self._add_streams([] if names else lists)
 
-    def _add_streams(self, streams: list[Stream], strays: Iterable[Stray] = ()) -> None:
-        self.extract.strays += strays
-        self._notes.kinds[actions.LISTS.name] += len(streams)
-        self.extract.streams += [stream for stream in streams if stream.turns]
-        self._notes.with_calls += sum(bool(stream.turns) for stream in streams)
+    def _add_streams(self, streams: list[Stream]) -> None:
+        filled = [stream for stream in streams if stream.turns]
+        self.notes.kinds[actions.LISTS.name] += len(streams)
+        self.notes.with_calls += len(filled)
+        self.extract.streams += filled
+
+
+def _format_of(fields: Fields) -> Format | None:
+    return next((each for each in FORMATS if each.recognises(fields)), None)
 
 
 def _with_gaps(items: Iterable[tuple[str, Any]]) -> list[Stream]:
-    """Streams of single actions, with a gap wherever a stray stood."""
+    """Streams of single actions, with a gap wherever an unparsed call stood."""
     streams: dict[str, Stream] = {}
-    broken: set[str] = set()
+    is_broken: dict[str, bool] = {}
     for name, item in items:
         if isinstance(item, Action):
-            turn = Turn((Action(*item),), after_gap=name in broken)
+            turn = Turn((Action(*item),), after_gap=is_broken.get(name, False))
             streams.setdefault(name, Stream(name)).turns.append(turn)
-            broken.discard(name)
-        else:
-            broken.add(name)
+        is_broken[name] = not isinstance(item, Action)
     return list(streams.values())
-
-
-def _is_format(fields: Fields) -> bool:
-    return any(each.recognises(fields) for each in FORMATS)
 
 
 def _is_event(record: Any) -> bool:
@@ -253,15 +218,13 @@ def _is_event(record: Any) -> bool:
     if isinstance(record, list | tuple) and not unwrap(record):
         return not all(map(unwrap, record))
     fields = fields_of(record)
-    if not fields or unwrap(record):
+    if not fields or unwrap(record) or has_any(fields, ("node", "tool", "tool_name")):
         return True
-    if not fields.keys().isdisjoint(("node", *actions.NAME_FIELDS[:2])):
-        return True
-    is_update = len(fields) == 1 or not _EVENT_FIELDS.isdisjoint(fields)
-    return is_update and fields.keys().isdisjoint(_CONVERSATIONS)
+    return (len(fields) == 1 or has_any(fields, _EVENT_FIELDS)) and not has_any(
+        fields, _CONVERSATIONS
+    )
 
 
 def _stream_of(item: Any) -> str:
-    fields = fields_of(item)
-    ids = map(fields.get, (*STREAM_FIELDS, *_TASK_FIELDS))
+    ids = map(fields_of(item).get, values.STREAM_FIELDS + _TASK_FIELDS)
     return next((str(each) for each in ids if each not in (None, "")), "")

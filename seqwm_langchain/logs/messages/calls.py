@@ -1,51 +1,33 @@
 """The tool calls in a model's message."""
 
-import hashlib
 import re
-from contextlib import suppress
+from hashlib import sha256
 from typing import Any, NamedTuple
 
 import orjson
 
 from seqwm_langchain.core.actions import Action
-from seqwm_langchain.logs.messages import reprs
+from seqwm_langchain.core.literals import INVALID, is_repr, parse_json, parse_repr
+from seqwm_langchain.core.text_calls import UNREAD, calls_in_text, calls_in_turn
+from seqwm_langchain.logs import values
 from seqwm_langchain.logs.messages.roles import CALL_FIELDS, blocks_of, is_result, text_of, type_of
-from seqwm_langchain.logs.messages.strays import ID_FIELDS, held_by, stray_of, strays_in
-from seqwm_langchain.logs.messages.text_calls import UNREAD, calls_in_text, calls_in_turn
-from seqwm_langchain.logs.messages.values import (
-    INVALID,
-    Fields,
-    decoded,
-    fields_of,
-    first,
-    first_text,
-    in_order,
-    is_name,
-    object_of,
-    parsed_json,
-)
-from seqwm_langchain.logs.problems import (
-    INVALID_CALLS,
-    PROVIDER_CALLS,
-    TEXT_ACTIONS,
-    UNKNOWN_SHAPE,
-)
+from seqwm_langchain.logs.messages.unparsed import as_unparsed, held_by, unparsed_in
+from seqwm_langchain.logs.problems import INVALID_CALLS, PROVIDER_CALLS, TEXT_ACTIONS, UNKNOWN_SHAPE
+from seqwm_langchain.logs.values import Fields, decoded, fields_of, first, first_text, words
 
 ABSENT: Any = type("Absent", (), {})
-ARGUMENT_FIELDS = ("args", "arguments", "input", "parameters", "tool_input", "action_input")
-_ARGUMENTS = (*ARGUMENT_FIELDS, "tool_args", "tool_kwargs", "tool.args", "kwargs", "params")
-_NAMES = ("name", "toolName", "tool_name", "function_name", "tool.name", "function", "tool")
-_WRAPPERS = ("function_call", "functionCall", "toolUse", "tool_call", "toolCall", "toolInvocation")
-_CALL_BLOCK = re.compile(
-    r"(tool|function)[-_]?(call|use)|custom_tool_call|tool-.+|dynamic-tool", re.I
-)
+REDACTED = re.compile(r"(?i)\W*_*(redacted|hidden|masked|omitted|sanitized|truncated)[\w ]{,40}\W*")
+_UNKNOWN = {UNREAD: UNKNOWN_SHAPE}
+_ARGUMENTS = (*values.ARGUMENT_FIELDS, *words("tool_args tool_kwargs tool.args kwargs params"))
+_NAMES = words("name toolName tool_name function_name tool.name function tool")
+_WRAPPERS = words("function_call functionCall toolUse tool_call toolCall toolInvocation")
+_CALL_BLOCK = re.compile(r"(?i)(tool|function|custom_tool)[-_]?(call|use)|tool-.+|dynamic-tool")
 _PROVIDER_TYPE = re.compile(
     r"(server|mcp)_tool_(use|call)|(web_search|file_search|code_interpreter|image_generation|mcp)_call"
 )
-_PRINTED_CALL = "ResponseFunctionToolCall("  # How some tracers record OpenAI's Agents SDK.
+_CALL_FIELD = re.compile("tool|function|action|call", re.I)
 _PLAIN = frozenset((str, int, bool, type(None)))
 _CANONICAL = orjson.OPT_SORT_KEYS | orjson.OPT_STRICT_INTEGER
-_CALL_FIELD = re.compile("tool|function|action|call", re.I)
 
 
 class Call(NamedTuple):
@@ -63,31 +45,24 @@ def action(name: str, arguments: object) -> Action:
 
 def digest_of(arguments: object) -> str | None:
     """The digest of a call's arguments, unless they are `ABSENT`."""
-    if type(arguments) is dict and _PLAIN.issuperset(map(type, arguments.values())):
-        # Most arguments are flat, and then a fast writer gives the same bytes as the canonical one.
-        with suppress(TypeError):
-            if "".join(arguments).isascii():
-                written = orjson.dumps(arguments, option=_CANONICAL)
-                return hashlib.sha256(written).hexdigest()[:16]
+    try:  # Most arguments are flat, and then a fast writer gives the canonical bytes.
+        is_flat = type(arguments) is dict and _PLAIN.issuperset(map(type, arguments.values()))
+        if is_flat and "".join(arguments).isascii():  # type: ignore[arg-type]
+            return sha256(orjson.dumps(arguments, option=_CANONICAL)).hexdigest()[:16]
+    except TypeError:
+        pass
     return None if arguments is ABSENT else Action.of("", arguments).digest
 
 
 def calls_of(fields: Fields, *, in_text: bool = True) -> tuple[list[Call], list[str]]:
     """The calls in a model's message, and the reason for each one that cannot be read."""
-    calls, unread = [], []
-    for raw in written_calls(fields, in_text=in_text):
-        if isinstance(call := _call(raw), Call):
-            calls.append(call)
-        else:
-            unread.append(call)
-    return calls, unread
+    found = list(map(_call, written_calls(fields, in_text=in_text)))
+    return [c for c in found if isinstance(c, Call)], [c for c in found if isinstance(c, str)]
 
 
 def written_calls(fields: Fields, *, in_text: bool = True) -> list[Any]:
     """A message's calls as they are written. Dialects repeat them, so the surest place wins."""
-    if (listed := fields.get("tool_calls") or first(fields, CALL_FIELDS)) and (
-        calls := _listed(listed)
-    ):
+    if calls := _listed(first(fields, CALL_FIELDS)):
         return calls
     if fields.get("invalid_tool_calls"):  # The agent did not run these, and nor were they marked.
         return []
@@ -95,11 +70,19 @@ def written_calls(fields: Fields, *, in_text: bool = True) -> list[Any]:
     if calls := _listed(extra.get("tool_calls")):
         return calls
     legacy = fields.get("function_call") or extra.get("function_call")
-    if legacy and (isinstance(legacy, list) or any(object_of(legacy).values())):
+    if legacy and (isinstance(legacy, list) or any(values.object_of(legacy).values())):
         return _listed(legacy)
-    if calls := [call for block in blocks_of(fields) for call in _block_calls(block)]:
+    calls = [call for block in blocks_of(fields) for call in _block_calls(block)]
+    return calls if calls or not in_text else text_calls(text_of(fields)) or _unknown_calls(fields)
+
+
+def text_calls(text: str) -> list[Any]:
+    """The calls in a model's text. JSON of another shape may be the whole of it, or in a fence."""
+    if (calls := calls_in_text(text)) or "{" not in text:
         return calls
-    return calls_in_text(text_of(fields)) or _unknown_calls(fields) if in_text else []
+    said = text.rpartition("</think>")[2].strip()
+    pieces = [said, *(block.removeprefix("json").strip() for block in said.split("```")[1::2])]
+    return [_UNKNOWN for each in pieces if each.startswith(("[", "{")) for _ in unparsed_in(each)]
 
 
 def standalone_calls(fields: Fields) -> list[Any]:
@@ -107,47 +90,41 @@ def standalone_calls(fields: Fields) -> list[Any]:
     if first(fields, CALL_FIELDS):
         return written_calls(fields)
     content = fields.get("content")
-    if not content or arguments_of(fields) is not ABSENT:
+    if not content or values.has_any(fields, _ARGUMENTS):
         return [fields]
     if name := first_text(fields, _NAMES):
-        return [{"name": name, "id": first_text(fields, ID_FIELDS), "arguments": content}]
+        return [{"name": name, "id": first_text(fields, values.ID_FIELDS), "arguments": content}]
     return calls_in_turn(text_of(fields) or content)
 
 
-def arguments_of(call: Fields) -> Any:
-    """A call's arguments as they are written, or `ABSENT`."""
-    for field in _ARGUMENTS:
-        if field in call:
-            return call[field]
-    return ABSENT
-
-
 def _listed(value: Any) -> list[Any]:
-    if type(value) is list:
-        return value
+    if type(value) is list or not value:
+        return value or []
     value = decoded(value)
     if isinstance(value, str):
         return calls_in_turn(value) if "{" in value or "(" in value else []
     if type(value) is int:  # Only their number.
-        return [{UNREAD: UNKNOWN_SHAPE}] * bool(value)
-    return in_order(value) or ([value] if fields_of(value) else [])
+        return [_UNKNOWN]
+    return values.in_order(value) or ([value] if fields_of(value) else [])
 
 
 def _block_calls(block: Fields) -> list[Any]:
     kind = type_of(block)
-    if kind == "text" and (text := text_of({"content": [block]})).startswith(_PRINTED_CALL):
-        return [text]
-    if kind == "text" or is_result(block) or kind.endswith(("result", "output", "response")):
+    if kind == "text":  # Some tracers print the calls of OpenAI's Agents SDK.
+        text = text_of({"content": [block]})
+        return [text] if text.startswith("ResponseFunctionToolCall(") else []
+    if is_result(block) or kind.endswith(("result", "output", "response")):
         return []
     if first(block, _WRAPPERS) or _PROVIDER_TYPE.fullmatch(kind) or "toolCallId" in block:
         return [block]
-    if _CALL_BLOCK.fullmatch(kind) or (kind == "function" and "function" in block):
-        return _listed(block["value"]) if "value" in block else [block]
-    if not kind and {"id", "name", "arguments"} <= block.keys():  # AutoGen.
-        return [block]
-    if listed := first(block, CALL_FIELDS):
-        return _listed(listed)
-    return [{UNREAD: UNKNOWN_SHAPE} for _ in strays_in(block)]
+    match kind, block:
+        case "tool", {"tool": name, "state": {"input": given}}:  # OpenCode.
+            return [{"name": name, "id": block.get("callID"), "arguments": given}]
+        case ("", {"id": _, "name": _, "arguments": _}) | ("function", {"function": _}):
+            return _listed(block.get("value", [block]))
+    if _CALL_BLOCK.fullmatch(kind):
+        return _listed(block.get("value", [block]))
+    return _listed(first(block, CALL_FIELDS)) or [_UNKNOWN for _ in unparsed_in(block)]
 
 
 def _unknown_calls(fields: Fields) -> list[Any]:
@@ -155,62 +132,64 @@ def _unknown_calls(fields: Fields) -> list[Any]:
         return [fields]
     if isinstance(fields.get("action"), str) and fields["action"].strip():
         return [{UNREAD: TEXT_ACTIONS}]
-    strays = [
-        stray
+    count = sum(
+        len(list(unparsed_in(value)) or held_by(key, value))
         for key, value in fields.items()
         if value and key != "content" and (_CALL_FIELD.search(str(key)) or type(value) is list)
-        for stray in list(strays_in(value)) or held_by(key, value)
-    ]
-    return [{UNREAD: UNKNOWN_SHAPE}] * (len(strays) or bool(stray_of(fields)))
+    )
+    return [_UNKNOWN] * (count or bool(as_unparsed(fields)))
 
 
 def _call(raw: Any) -> Call | str:
-    """One call, or why it cannot be read."""
-    if type(raw) is dict and raw.get("type") == "tool_call":  # Most calls are LangChain's.
-        own, name, arguments = raw.get("id"), raw.get("name"), raw.get("args")
-        if name and type(name) is str and type(own) is str and type(arguments) is dict:
-            return Call(own, name, arguments)
-    if type(raw) is dict and type(function := raw.get("function")) is dict:  # Or OpenAI's.
-        own, name, text = raw.get("id"), function.get("name"), function.get("arguments")
-        arguments = type(text) is str and parsed_json(text)
-        if name and type(name) is str and type(own) is str and type(arguments) is dict:
-            return Call(own, name, arguments)
-    if isinstance(raw, str):
-        if is_name(raw):
+    """One call, or why it cannot be read. Most are LangChain's or OpenAI's."""
+    match raw:
+        case {"type": "tool_call", "id": str(own), "name": str(name), "args": dict(given)} if name:
+            return Call(own, name, given)
+        case {"id": str(own), "function": {"name": str(name), "arguments": str(text)}} if name:
+            if type(given := parse_json(text)) is dict:
+                return Call(own, name, given)
+        case str() if values.is_name(raw):
             return Call("", raw, ABSENT)
-        raw = reprs.parse(raw) if reprs.is_object(raw) else decoded(raw)
-    outer = inner = fields_of(raw)
-    if UNREAD in outer:
-        return str(outer[UNREAD])
-    kind = type_of(outer)
-    if kind != "tool_call" and _PROVIDER_TYPE.fullmatch(kind):
-        return PROVIDER_CALLS
-    if "name" not in outer or arguments_of(outer) is ABSENT:
-        outer = object_of(first(outer, _WRAPPERS)) or outer
-        inner = object_of(outer.get("function") or outer.get("custom")) or outer
-    name = first_text(inner, _NAMES)
+        case str():
+            raw = parse_repr(raw) if is_repr(raw) else decoded(raw)
+    fields = fields_of(raw)
+    if UNREAD in fields:
+        return str(fields[UNREAD])
+    return PROVIDER_CALLS if _PROVIDER_TYPE.fullmatch(type_of(fields)) else _other_call(fields)
+
+
+def _other_call(fields: Fields) -> Call | str:
+    outer = inner = fields
+    if "name" not in fields or not values.has_any(fields, _ARGUMENTS):
+        outer = values.object_of(first(fields, _WRAPPERS)) or fields
+        inner = values.object_of(first(outer, ("function", "custom"))) or outer
+    name, kind = first_text(inner, _NAMES), type_of(fields)
     if not name and kind.startswith("tool-") and kind != "tool-call" and "toolCallId" in outer:
         name = kind.removeprefix("tool-")  # The UI messages of Vercel's AI SDK.
     if not name:
         return INVALID_CALLS if "name" in inner else UNKNOWN_SHAPE
-    arguments = arguments_of(inner)
+    name, arguments = _arguments(name, inner, kind in ("custom", "custom_tool_call"))
+    own = first_text(outer, values.ID_FIELDS) or first_text(fields, values.ID_FIELDS)
+    return INVALID_CALLS if arguments is INVALID else Call(own, name, arguments)
+
+
+def _arguments(name: str, call: Fields, is_custom: bool) -> tuple[str, Any]:
+    """A call's name and its parsed arguments. LangChain keeps free text under `__arg1`."""
+    field = next((each for each in _ARGUMENTS if each in call), "")
+    given = call[field] if field else ABSENT
     if name[0] == name[-1] == "'" and len(name) > 2:  # A tracer kept the `repr` of both.
-        name, arguments = name[1:-1], reprs.parse(str(arguments)) or arguments
-    if isinstance(arguments, str) and (arguments := _parsed(arguments)) is INVALID:
-        return INVALID_CALLS
-    return Call(
-        first_text(outer, ID_FIELDS) or first_text(fields_of(raw), ID_FIELDS), name, arguments
-    )
+        name, given = name[1:-1], parse_repr(str(given)) or given
+    if not isinstance(given, str):
+        return name, given
+    parsed = ABSENT if is_custom else _parsed(given)
+    is_free_text = parsed is ABSENT and field.endswith("input") and not REDACTED.fullmatch(given)
+    return name, {"__arg1": given} if is_free_text else parsed
 
 
 def _parsed(text: str) -> Any:
-    if not text.strip():
-        return {}
-    if type(value := parsed_json(text)) is dict:
-        return value
-    if isinstance(inner := decoded(text), dict):
+    if isinstance(inner := decoded(text.strip() or "{}"), dict):
         return inner
-    if value is not INVALID:
+    if (value := parse_json(text)) is not INVALID:
         return value
     # Anything but a broken object is free text, or a note that the arguments were removed.
     return INVALID if text.lstrip().startswith("{") else ABSENT

@@ -1,32 +1,24 @@
-"""From a list of messages to the replies in it."""
+"""From a list of messages to the model's turns in it."""
 
-import hashlib
 from collections.abc import Iterable, Iterator
 from sys import intern
 from typing import Any
 
 from seqwm_langchain.core.actions import Prompt, digest
-from seqwm_langchain.logs.extract import Options, Place, Reply, Sighting
-from seqwm_langchain.logs.messages.calls import calls_of, digest_of, standalone_calls, written_calls
+from seqwm_langchain.core.text_calls import UNKNOWN_SHAPE, UNREAD, calls_in_text
+from seqwm_langchain.logs.extract import Conversation, ModelTurn, Options, Origin
+from seqwm_langchain.logs.messages import roles
+from seqwm_langchain.logs.messages.calls import calls_of, digest_of, standalone_calls
 from seqwm_langchain.logs.messages.prompts import to_openai, tool_definitions
-from seqwm_langchain.logs.messages.roles import (
-    ROLES,
-    Message,
-    blocks_of,
-    only_results,
-    text_of,
-    unwrap,
-)
-from seqwm_langchain.logs.messages.strays import ID_FIELDS, strays_in
-from seqwm_langchain.logs.messages.text_calls import UNREAD
-from seqwm_langchain.logs.messages.values import Fields, fields_of, first_text
-from seqwm_langchain.logs.problems import UNKNOWN_SHAPE
+from seqwm_langchain.logs.messages.roles import Message, only_results, text_of, unwrap
+from seqwm_langchain.logs.messages.unparsed import unparsed_in
 from seqwm_langchain.logs.trace.line import FIELD
 from seqwm_langchain.logs.trace.reader import stamped_turn, tool_names
+from seqwm_langchain.logs.values import ID_FIELDS, Fields, fields_of, first_text
 
 IN_EVENT = "seqwm_in_event"
 """Marks a message that came inside an event. Several events may tell of one message."""
-_SUMMARY = "Here is a summary of the conversation"
+SUMMARY = "Here is a summary of the conversation"
 
 
 class Conversations:
@@ -34,44 +26,25 @@ class Conversations:
 
     def __init__(self, options: Options) -> None:
         self.prompts, self._bare = options
-        self._replies: dict[object, tuple[object, object, Reply | None]] = {}
-        self._requests: dict[str, str] = {}
+        self._turns: dict[object, tuple[object, object, ModelTurn | None]] = {}
         self._tools: tuple[object, list[Fields], tuple[str, ...] | None] = (None, [], None)
 
-    def sight(
-        self, place: Place, messages: list[Message], tools: object = None, system: object = None
-    ) -> Sighting:
+    def read(
+        self, origin: Origin, messages: list[Message], tools: object = None, system: object = None
+    ) -> Conversation:
         """What `messages` show. `system` is a system prompt that is kept apart from them."""
-        sighting = Sighting(place, offered=self.offered(tools))
-        history: list[Reply] = []
-        seen, unanswered = set(), None
-        for role, fields in messages:
-            if role == "assistant":
-                sighting.midway = True
-                if reply := self.reply(fields):
-                    if reply.key not in seen or not _is_echo(reply, fields, unanswered):
-                        seen.add(reply.key)
-                        history.append(reply)
-                    unanswered = reply
-            elif role == "user":
-                unanswered = None
-                if sighting.request is None and not only_results(fields):
-                    self._note_request(sighting, fields)
-            elif role == "tool":
-                sighting.midway, unanswered = True, None
-        sighting.history = tuple(history)
-        if (
-            not history
-            and messages
-            and (messages[-1][0] == "tool" or only_results(messages[-1][1]))
-        ):
-            last = (*blocks_of(messages[-1][1])[-1:], messages[-1][1])
-            sighting.answered = next(
-                filter(None, (first_text(each, ID_FIELDS) for each in last)), ""
-            )
-        if self.prompts and messages:
-            sighting.prompts = tuple(self._prompts_of(messages, history, system))
-        return sighting
+        found = Conversation(origin, None, tuple(self._history(messages)), self.offered(tools))
+        asked = next((f for role, f in messages if role == "user" and not only_results(f)), None)
+        if asked is not None:
+            found.request = digest(text := text_of(asked))
+            source = fields_of(asked.get("additional_kwargs")).get("lc_source")
+            found.summarised = source == "summarization" or text.startswith(SUMMARY)
+        found.midway = any(role in ("assistant", "tool") for role, _ in messages)
+        if messages and not found.history:
+            found.answered = _answered(*messages[-1])
+        if messages and self.prompts:
+            found.prompts = tuple(self._prompts_of(messages, found.history, system))
+        return found
 
     def offered(self, tools: object) -> tuple[str, ...] | None:
         """The names in a tool list."""
@@ -81,62 +54,57 @@ class Conversations:
             self._tools = tools, definitions, tool_names(names) or None
         return self._tools[2]
 
-    def reply(self, fields: Fields) -> Reply | None:
-        """A model's message as a reply, unless it holds no call."""
-        metadata, calls = (
-            fields.get("response_metadata"),
-            fields.get("tool_calls") or fields.get("parts"),
-        )
+    def turn(self, fields: Fields) -> ModelTurn | None:
+        """A model's message as a turn, unless it holds no call."""
+        metadata = fields.get("response_metadata")
+        calls = fields.get("tool_calls") or fields.get("parts")
         stamp = metadata.get(FIELD) if type(metadata) is dict and not self._bare else None
         try:
             handle = fields.get("id") or calls[-1]["id"]  # type: ignore[index]
-            known = self._replies.get(handle)
+            known = self._turns.get(handle)
         except (LookupError, TypeError):
-            return _reply(fields, stamp)
+            return _turn(fields, stamp)
         # Ids are reused, so the same calls must come with it.
-        turn = stamp.get("turn") if type(stamp) is dict else None
-        if not (known and calls and known[0] == calls and known[1] == turn):
-            known = self._replies[handle] = calls, turn, _reply(fields, stamp)
+        own = stamp.get("turn") if type(stamp) is dict else None
+        if not (known and calls and known[0] == calls and known[1] == own):
+            known = self._turns[handle] = calls, own, _turn(fields, stamp)
         return known[2]
 
-    def _prompts_of(
-        self, messages: list[Message], history: list[Reply], system: object
-    ) -> Iterator[Prompt]:
-        shown = to_openai("system", {"content": system}) if system else []
-        replies = iter(history)
-        awaited = next(replies, None)
+    def _history(self, messages: list[Message]) -> Iterator[ModelTurn]:
+        """Each turn once. Some models reuse their ids, so a repeat needs two signs to be a copy."""
+        seen, unanswered = set(), None
         for role, fields in messages:
-            if role == "assistant" and awaited and self.reply(fields) == awaited:
+            if role in ("user", "tool"):
+                unanswered = None
+            elif role == "assistant" and (turn := self.turn(fields)):
+                key = turn.key
+                is_repeat = key in seen and any(turn.ids)
+                if not is_repeat or (key == unanswered) + turn.is_unique + (IN_EVENT in fields) < 2:
+                    yield turn
+                seen.add(unanswered := key)
+
+    def _prompts_of(self, messages: list[Message], history: Any, system: Any) -> Iterator[Prompt]:
+        shown = to_openai("system", {"content": system}) if system else []
+        turns = iter(history)
+        awaited = next(turns, None)
+        for role, fields in messages:
+            if role == "assistant" and awaited and self.turn(fields) == awaited:
                 yield Prompt(shown[:], self._tools[1] or None)
-                awaited = next(replies, None)
+                awaited = next(turns, None)
             shown += to_openai(role, fields)
         yield Prompt(shown, self._tools[1] or None)
 
-    def _note_request(self, sighting: Sighting, fields: Fields) -> None:
-        text = text_of(fields)
-        if text not in self._requests:
-            self._requests[text] = digest(text)
-        sighting.request = self._requests[text]
-        source = fields_of(fields.get("additional_kwargs")).get("lc_source")
-        sighting.summarised = source == "summarization" or text.startswith(_SUMMARY)
-
 
 def unwrapped(items: Iterable[Any]) -> list[Message]:
-    """The messages among `items`, with a stand-in for anything else that looks like a call."""
+    """The messages among `items`, with a placeholder for anything else that looks like a call."""
     messages: list[Message] = []
-    has_items = False
     for item in items:
         try:  # Most of an export is messages in LangChain's dumpd form.
-            fields = item["kwargs"]
-            message: Message | None = ROLES[fields["type"]], fields
+            messages.append((roles.ROLES[item["kwargs"]["type"]], item["kwargs"]))
         except (LookupError, TypeError):
-            message = unwrap(item)
-        if message:
-            messages.append(message)
-            has_items |= message[0] == "call"
-        else:
-            messages += [stand_in(UNKNOWN_SHAPE) for _ in strays_in(item)]
-    return in_turns(messages) if has_items else messages
+            found = unwrap(item)
+            messages += [found] if found else [unread(UNKNOWN_SHAPE) for _ in unparsed_in(item)]
+    return in_turns(messages) if "call" in dict(messages) else messages
 
 
 def in_turns(messages: Iterable[Message]) -> list[Message]:
@@ -146,45 +114,48 @@ def in_turns(messages: Iterable[Message]) -> list[Message]:
     for role, fields in messages:
         if role != "call":
             turns.append((role, fields))
-        elif calls and turns[-1][1].get("tool_calls") is calls:
-            if not (first_text(fields, ID_FIELDS) and fields in calls):  # Events repeat a call.
-                calls += standalone_calls(fields)
-        else:
+        elif not calls or turns[-1][1].get("tool_calls") is not calls:
             calls = list(standalone_calls(fields))
             turns.append(("assistant", {"tool_calls": calls}))
+        elif not (first_text(fields, ID_FIELDS) and fields in calls):  # Events repeat a call.
+            calls += standalone_calls(fields)
     return turns
 
 
-def as_one(messages: list[Fields]) -> Fields:
-    """A response that a tracer split into several messages, as one."""
-    if len(messages) == 1:
-        return messages[0]
-    return {"tool_calls": [call for fields in messages for call in written_calls(fields)]}
+def history_in(text: str) -> list[tuple[str, str]]:
+    """The turns in a prompt that retells a conversation with calls, as single-step data sets do."""
+    turns = roles.rendered_turns(text) if "<" in text else []
+    told = (said for role, said in turns if roles.ROLES.get(role.lower()) == "assistant")
+    return turns if any(map(calls_in_text, told)) else []
 
 
-def stand_in(reason: str) -> Message:
+def retold(messages: list[Message]) -> list[Message]:
+    """`messages`, with the turns that the user's first one retells in its place."""
+    at = next((index for index, (role, _) in enumerate(messages) if role == "user"), None)
+    if at is None or not (turns := history_in(text_of(messages[at][1]))):
+        return messages
+    return messages[:at] + unwrapped(turns) + messages[at + 1 :]
+
+
+def unread(reason: str) -> Message:
     """A message in the place of a call that cannot be read."""
-    return "assistant", {"tool_calls": [{UNREAD: reason}]}
+    return "assistant", {"role": "assistant", "tool_calls": [{UNREAD: reason}]}
 
 
-def _is_echo(reply: Reply, fields: Fields, unanswered: Reply | None) -> bool:
-    """Whether a reply that was seen before is that turn again. Some models reuse their ids."""
-    follows_itself = unanswered is not None and unanswered.key == reply.key
-    signs = follows_itself + reply.is_unique + (IN_EVENT in fields)
-    return any(reply.ids) and signs >= 2
+def _answered(role: str, fields: Fields) -> str:
+    if role != "tool" and not only_results(fields):
+        return ""
+    results = (*roles.blocks_of(fields)[-1:], fields)
+    return next(filter(None, (first_text(each, ID_FIELDS) for each in results)), "")
 
 
-def _reply(fields: Fields, stamp: object) -> Reply | None:
-    found, unread = calls_of(fields, in_text=stamp is None)  # The marker saw what is a call.
-    if not found and not unread:
+def _turn(fields: Fields, stamp: object) -> ModelTurn | None:
+    # The marker saw the message whole, so beside its stamp nothing else is a call.
+    found, missing = calls_of(fields, in_text=stamp is None)
+    if not found and not missing:
         return None
+    calls = tuple([(intern(str.__str__(name)), digest_of(given)) for _, name, given in found])
+    placed = stamped_turn(stamp, calls) if stamp and calls else None
+    own = fields["id"] if isinstance(fields.get("id"), str) else None
     ids = tuple([call.id for call in found])
-    calls = tuple([(intern(name), digest_of(given)) for _, name, given in found])
-    key = hashlib.sha256(ascii((ids, calls, unread)).encode()).hexdigest()[:16]
-    message_id = fields.get("id")
-    turn = stamped_turn(stamp, calls) if stamp and calls else None
-    # The marker saw the message whole, so beside its stamp nothing is missing.
-    missing = () if turn else tuple(unread)
-    return Reply(
-        key, ids, message_id if isinstance(message_id, str) else None, calls, turn, missing
-    )
+    return ModelTurn(ids, calls, () if placed else tuple(missing), own, placed)

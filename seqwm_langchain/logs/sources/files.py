@@ -5,7 +5,8 @@ import glob
 import hashlib
 import os
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from io import BytesIO
@@ -15,12 +16,13 @@ from typing import IO, Any
 
 from seqwm_langchain.core.encoding import encoding_of
 from seqwm_langchain.core.errors import InputError
-from seqwm_langchain.logs.messages.values import holds_key
-from seqwm_langchain.logs.problems import Damage, ForeignError
-from seqwm_langchain.logs.records import Parsed, Part
-from seqwm_langchain.logs.sources import json_documents, json_lines, parquet
+from seqwm_langchain.logs.extract import Parsed, Part
+from seqwm_langchain.logs.problems import ARCHIVE, Damage, ForeignError
+from seqwm_langchain.logs.report import InputReport
+from seqwm_langchain.logs.sources import checkpoints, json_documents, json_lines, parquet
 from seqwm_langchain.logs.sources.json_documents import Documents
 from seqwm_langchain.logs.sources.tables import Table
+from seqwm_langchain.logs.values import holds_key
 
 BLOCK = 4 << 20
 MOST_EXPANSION = 400
@@ -33,13 +35,17 @@ _TAR, _TAR_OFFSET = (b"ustar\0", b"ustar  \0"), 257
 def expand(path: str | os.PathLike[str]) -> list[tuple[Path, bool]]:
     """The files that a path, folder or glob stands for, and whether each was named outright."""
     text = os.path.expanduser(os.fspath(path))
-    if os.path.isdir(text):
-        inside = glob.glob(os.path.join(glob.escape(text), "**"), recursive=True)
-        if files := [(Path(each), False) for each in sorted(inside) if os.path.isfile(each)]:
-            return files
-        raise InputError(f"The folder {text} holds no files. Give a trace, export or transcript.")
-    if os.path.exists(text):
+    if not os.path.exists(text):
+        return _matches(text)
+    if not os.path.isdir(text):
         return [(Path(text), True)]
+    inside = sorted(glob.glob(os.path.join(glob.escape(text), "**"), recursive=True))
+    if files := [(Path(each), False) for each in inside if os.path.isfile(each)]:
+        return files
+    raise InputError(f"The folder {text} holds no files. Give a trace, export or transcript.")
+
+
+def _matches(text: str) -> list[tuple[Path, bool]]:
     if holds_key(text):
         raise InputError("That looks like a key, not a log's path. Give the log first.")
     if len(text) > 1000 or "\n" in text or text.startswith(("{", "[{")):
@@ -53,67 +59,65 @@ def expand(path: str | os.PathLike[str]) -> list[tuple[Path, bool]]:
 
 @dataclass
 class Splitter:
-    """Reads one open file to its end.
+    """Reads one open file to its end, and notes its hash and any cut in its report.
 
     Attributes:
-        path: The file's path, if it can be read again from any offset.
-        shared: Whether workers can open that path themselves.
-        hashes: Whether to work out `sha256`.
+        path: The file's path, while its bytes there are those that are being read.
         on_read: Told the size of each block that is read.
-        sha256: The hash of the file's bytes, once `parts` has ended.
-        cut_short: Whether damage to its compression hid the rest of the file.
     """
 
     file: IO[Any]
-    name: str
     path: str | None
-    shared: bool
-    skip_damaged: bool
+    report: InputReport
     hashes: bool
     on_read: Callable[[int], object]
-    sha256: str | None = None
-    cut_short: bool = False
 
-    def parts(self) -> Iterator[Part]:
-        """Tell the format from the first bytes, never from the name."""
+    def parts(self, shared: bool) -> Iterator[Part]:
+        """Tell the layout from the first bytes. `shared`: whether workers can open the path."""
         head, blocks = _peek(self._stored())
         if head.startswith(b"\x1f\x8b"):
-            self.path = None
-            head, blocks = _peek(self._gunzipped(blocks))
+            head, blocks = self._changed(self._gunzipped(blocks))
         if head.startswith(_ARCHIVES) or head.startswith(_TAR, _TAR_OFFSET):
-            raise ForeignError("it is an archive other than gzip, so unpack it first")
-        if head.startswith(b"PAR1"):
-            yield from self._parquet(blocks)
-            return
-        if not (encoding := encoding_of(head)).startswith("utf-8"):
-            self.path = None
-            text = codecs.iterdecode(blocks, encoding, "replace")
-            head, blocks = _peek(block.encode() for block in text)
-        start = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
-        head, blocks = _peek(chain([next(blocks)[start:]], blocks))
-        if b"\r" in head.rstrip() and b"\n" not in head and json_lines.is_json(head):
-            self.path = None
-            head, blocks = _peek(block.replace(b"\r", b"\n") for block in blocks)
+            raise ForeignError(ARCHIVE)
+        if head.startswith((b"PAR1", checkpoints.START)):  # They are not read from start to end.
+            data = b"".join(block for block in blocks if not self.path)
+            if head.startswith(b"PAR1"):
+                return parquet.parts(self.file if self.path else BytesIO(data), self.report.name)
+            self.report.unit = "checkpoint"
+            return _batches(checkpoints.Database(self.path, data))
+        head, blocks, start = self._as_utf8(head, blocks)
         if not json_lines.is_json(head):
-            yield from _batches(Table(blocks))
-        elif json_lines.is_json_lines(head):
-            yield from self._lines(blocks, start)
-        else:
-            yield from _batches(Documents(blocks))
+            return _batches(Table(blocks))
+        if not json_lines.is_json_lines(head):
+            return _batches(Documents(blocks))
+        return self._ranges(self.path, start, blocks) if self.path and shared else _lines(blocks)
 
     def _stored(self) -> Iterator[bytes]:
         hasher = hashlib.sha256()
         while block := self.file.read(BLOCK):
-            if isinstance(block, str):
-                block = block.encode(errors="surrogateescape")
-            if self.hashes:
-                hasher.update(block)
+            block = block.encode(errors="surrogateescape") if isinstance(block, str) else block
+            hasher.update(block if self.hashes else b"")
             self.on_read(len(block))
             yield block
-        self.sha256 = hasher.hexdigest() if self.hashes else None
+        self.report.input.sha256 = hasher.hexdigest() if self.hashes else None
+
+    def _changed(self, blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
+        self.path = None
+        return _peek(blocks)
+
+    def _as_utf8(self, head: bytes, blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes], int]:
+        """The head and the blocks without a byte-order mark, and where they start."""
+        if not (encoding := encoding_of(head)).startswith("utf-8"):
+            text = codecs.iterdecode(blocks, encoding, "replace")
+            head, blocks = self._changed(map(str.encode, text))
+        start = len(codecs.BOM_UTF8) * head.startswith(codecs.BOM_UTF8)
+        head, blocks = _peek(chain([next(blocks)[start:]], blocks))
+        if b"\r" in head.rstrip() and b"\n" not in head and json_lines.is_json(head):
+            head, blocks = self._changed(block.replace(b"\r", b"\n") for block in blocks)
+        return head, blocks, start
 
     def _gunzipped(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
-        stream, stored, expanded = zlib.decompressobj(31), 0, 0
+        name, stream, stored, expanded = self.report.name, zlib.decompressobj(31), 0, 0
         try:
             for data in blocks:
                 while data := data.lstrip(b"\0") if stream.eof else data:
@@ -124,7 +128,7 @@ class Splitter:
                     stored, expanded = stored + len(data) - len(rest), expanded + len(block)
                     if expanded > max(_FREE_EXPANSION, MOST_EXPANSION * stored):
                         raise InputError(
-                            f"{self.name} expands to over {MOST_EXPANSION} times its size, which "
+                            f"{name} expands to over {MOST_EXPANSION} times its size, which "
                             "logs do not. If you trust it, unpack it and give the result."
                         )
                     data = rest
@@ -133,89 +137,57 @@ class Splitter:
             intact = stream.eof
         except zlib.error:
             intact = False
-        if not intact and not self.skip_damaged:
+        if not intact and not self.report.skip_damaged:
             raise InputError(
-                f"{self.name} is a damaged or incomplete gzip file. Copy it again, or keep what "
+                f"{name} is a damaged or incomplete gzip file. Copy it again, or keep what "
                 "can be read with --skip-damaged (skip_damaged=True)."
             )
-        self.cut_short = not intact
+        self.report.cut_short = not intact
 
-    def _lines(self, blocks: Iterator[bytes], start: int) -> Iterator[Part]:
-        """Cut after the last line break of each block. A very long line is read as a stream."""
-        if self.path and self.shared and not self.hashes:
-            start = yield from self._ranges(self.path, start)
-            blocks = self._stored()
-        pending: list[bytes] = []
-        size = 0
-        for block in blocks:
-            if size > json_documents.LARGEST_WHOLE:
-                line = _LongLine(chain(pending, [block], blocks))
-                yield from _batches(Documents(iter(line)))
-                yield Parsed([], lines=1)
-                block, start, pending, size = line.rest(), start + line.size, [], 0
-            if cut := block.rfind(b"\n") + 1:
-                yield self._part([*pending, memoryview(block)[:cut]], start, size + cut)
-                start, pending, size = start + size + cut, [], 0
-            pending.append(block[cut:])
-            size += len(block) - cut
-        if size:
-            yield self._part(pending, start, size)
-
-    def _ranges(self, path: str, start: int) -> Generator[Part, None, int]:
-        """Cut without reading what the workers will read, up to the end or to a very long line."""
-        end = os.path.getsize(path)
-        self.on_read(start - self.file.tell())
-        while start < end:
-            self.file.seek(min(end, start + BLOCK))
-            if (
-                len(self.file.readline(json_documents.LARGEST_WHOLE))
-                == json_documents.LARGEST_WHOLE
-            ):
-                break
-            size = min(end, self.file.tell()) - start
-            self.on_read(size)
-            yield partial(json_lines.records_at, path, start, size)
-            start += size
-        self.file.seek(start)
-        return start
-
-    def _part(self, pieces: list[Any], start: int, size: int) -> Part:
-        if self.path and self.shared:
-            return partial(json_lines.records_at, self.path, start, size)
-        return partial(json_lines.records, b"".join(pieces))
-
-    def _parquet(self, blocks: Iterator[bytes]) -> Iterator[Part]:
-        if self.path:
-            for _ in blocks:  # Parquet is read from its end, but hashed from its start.
-                pass
-        file = self.file if self.path else BytesIO(b"".join(blocks))
-        for batch in parquet.batches(file, self.name):
-            yield partial(parquet.records, batch)
+    def _ranges(self, path: str, start: int, blocks: Iterator[bytes]) -> Iterator[Part]:
+        """Cut at line breaks, without reading what the workers will read unless for the hash."""
+        with open(path, "rb") as file:
+            end, longest = os.path.getsize(path), json_documents.LARGEST_WHOLE
+            while start < end:
+                file.seek(min(end, start + BLOCK))
+                if len(file.readline(longest)) == longest:
+                    file.seek(start)
+                    yield from _lines(iter(partial(file.read, BLOCK), b""))
+                else:
+                    yield partial(json_lines.records_at, path, start, file.tell() - start)
+                start = file.tell()
+                while self.hashes and self.file.tell() < start and next(blocks, None):
+                    pass
+                self.on_read(max(0, start - self.file.tell()))
+                self.file.seek(max(start, self.file.tell()))
+        deque(blocks, 0)
 
 
-class _LongLine:
-    """The blocks up to the next line break."""
+def _lines(blocks: Iterator[bytes]) -> Iterator[Part]:
+    """Cut after the last line break of each block. A very long line is read as a stream."""
+    pending: list[bytes] = []
 
-    def __init__(self, blocks: Iterator[bytes]) -> None:
-        self.size = 0
-        self._blocks = blocks
-        self._after: bytes | None = None
-
-    def __iter__(self) -> Iterator[bytes]:
-        while self._after is None and (block := next(self._blocks, None)) is not None:
+    def long_line(start: list[bytes]) -> Iterator[bytes]:
+        for block in chain(start, blocks):
             line, end, after = block.partition(b"\n")
-            self.size += len(line) + len(end)
-            self._after = after if end else None
             yield line
+            if end:
+                return pending.append(after)
 
-    def rest(self) -> bytes:
-        """What the last block holds after the line."""
-        for _ in self:
-            pass
-        return self._after or b""
+    for block in blocks:
+        if cut := block.rfind(b"\n") + 1:
+            yield partial(json_lines.records, b"".join([*pending, memoryview(block)[:cut]]))
+            pending.clear()
+        pending.append(block[cut:])
+        if sum(map(len, pending)) > json_documents.LARGEST_WHOLE:
+            line, pending[:] = long_line(pending[:]), []
+            yield from _batches(Documents(line))
+            yield Parsed([], lines=1)
+            deque(line, 0)
+    yield partial(json_lines.records, b"".join(pending))
 
 
-def _batches(source: Documents | Table) -> Iterator[Part]:
+def _batches(source: Documents | Table | checkpoints.Database) -> Iterator[Part]:
     """The records of a layout that must be parsed in order, about a block at a time."""
     batch, start = [], 0
     for line, record in source.records():

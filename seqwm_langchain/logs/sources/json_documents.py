@@ -6,19 +6,12 @@ import re
 from collections.abc import Generator, Iterator
 from typing import Any
 
+from seqwm_langchain.core.literals import is_cut
+from seqwm_langchain.logs import problems
+from seqwm_langchain.logs.extract import END_OF_LIST, Listed, Records
 from seqwm_langchain.logs.messages.context import STREAM_MODES, Context
-from seqwm_langchain.logs.problems import (
-    LARGEST_RECORD,
-    MARKDOWN,
-    NOT_UTF8,
-    PRINTED,
-    TOO_DEEP,
-    TOO_LARGE,
-    Damage,
-)
-from seqwm_langchain.logs.records import END_OF_LIST, Listed
-
-Records = Iterator[tuple[int, Any]]
+from seqwm_langchain.logs.problems import LARGEST_RECORD, Damage
+from seqwm_langchain.logs.values import has_any, words
 
 LARGEST_WHOLE = 8 << 20
 """A longer array or object is opened, and the records in it are read one at a time."""
@@ -26,12 +19,11 @@ ASIDE = r"```[a-z]*|(?://|#) [^\r\n]*"  # A Markdown fence, or a comment.
 decode = json.JSONDecoder(strict=False).raw_decode
 
 _GAP = re.compile(rf"(?:[\s,\ufeff\x00\x1a\x1e]+|{ASIDE})*+")
-_LONGEST_TOKEN = 16
 # These are parts of one record, and mean something only beside its other fields.
-_KEPT_WHOLE = frozenset(
-    ("inputs", "outputs", "input", "output", "request", "response", "messages", "conversations",
-     "content", "attributes", "extra", "metadata", "steps", "events")
-)  # fmt: skip
+_KEPT_WHOLE = words(
+    "inputs outputs input output request response messages conversations content attributes extra "
+    "metadata steps events"
+)
 _OPENED: Any = object()
 
 
@@ -64,9 +56,10 @@ class Documents:
                     yield from self._record(listed=False)
         except UnicodeDecodeError as error:
             line = self.line + self._text.count("\n", self._at)
-            yield self.line, Damage(line + error.object.count(b"\n", 0, error.start), NOT_UTF8)
+            line += error.object.count(b"\n", 0, error.start)
+            yield line, Damage(line, problems.NOT_UTF8)
         except OverflowError:
-            yield self.line, Damage(self.line, TOO_LARGE)
+            yield self.line, Damage(self.line, problems.TOO_LARGE)
 
     def _is_streamed_tuple(self) -> bool:
         """Whether the next array is one chunk of a graph, with its mode, namespace or metadata."""
@@ -105,23 +98,17 @@ class Documents:
                 if end == len(self._text) and isinstance(value, int | float) and self._fill():
                     continue  # The number may go on in the next block.
             except json.JSONDecodeError as error:
-                if error.pos > len(self._text) - _LONGEST_TOKEN or error.msg.startswith(
-                    "Unterminated"
-                ):
-                    if (
-                        len(self._text) - self._at > most
-                        and self._text[self._at] in "[{"
-                        and most < LARGEST_RECORD
-                    ):
-                        return (yield from self._opened())
-                    if self._fill():
-                        continue
+                is_long = len(self._text) - self._at > most and self._text[self._at] in "[{"
+                if is_cut(error) and is_long and most < LARGEST_RECORD:
+                    return (yield from self._opened())
+                if is_cut(error) and self._fill():
+                    continue
                 line = self.line + self._text.count("\n", self._at, error.pos)
                 raise _BrokenError(Damage(line, invalid(error))) from None
             except ValueError as error:
                 raise _BrokenError(Damage(self.line, invalid(error))) from None
             except RecursionError:
-                raise _BrokenError(Damage(self.line, TOO_DEEP)) from None
+                raise _BrokenError(Damage(self.line, problems.TOO_DEEP)) from None
             self._move(end)
             return value
 
@@ -148,10 +135,8 @@ class Documents:
                 yield self.line, fields
                 fields, start = {}, self.done
         self._move(self._at + 1)
-        is_spent = is_opened and not any(
-            isinstance(each, list) and each for each in fields.values()
-        )
-        return _OPENED if is_spent and not fields.keys() & _KEPT_WHOLE else fields
+        has_more = any(isinstance(each, list) and each for each in fields.values())
+        return fields if not is_opened or has_more or has_any(fields, _KEPT_WHOLE) else _OPENED
 
     def _skip(self) -> None:
         """Go on at the next line that opens a record at the damaged one's indentation."""
@@ -201,9 +186,8 @@ def invalid(error: ValueError) -> str:
     if not isinstance(error, json.JSONDecodeError):
         return "it holds a number with too many digits"
     if re.search(r"\\[*_\[\]#<>`~|.!-]", error.doc[max(0, error.pos - 1) : error.pos + 2]):
-        return MARKDOWN
+        return problems.MARKDOWN
     if re.match(r"'[^'\n]*':|[A-Z]\w+\(", error.doc[error.pos : error.pos + 200]):
-        return PRINTED
-    return (
-        f"it is not valid JSON ({error.msg.removesuffix(' at').removesuffix(' starting').lower()})"
-    )
+        return problems.PRINTED
+    cause = error.msg.removesuffix(" at").removesuffix(" starting").lower()
+    return f"it is not valid JSON ({cause})"

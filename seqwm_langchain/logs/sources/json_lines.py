@@ -2,15 +2,12 @@
 
 import json
 import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+from io import BytesIO
 
 import orjson
-from msgspec import MsgspecError
 
-from seqwm_langchain.logs.extract import Notes
+from seqwm_langchain.logs.extract import Decode, Notes, Records
 from seqwm_langchain.logs.problems import NOT_UTF8, TOO_DEEP, TORN_LINES, Damage
-from seqwm_langchain.logs.records import Skim
 from seqwm_langchain.logs.sources.json_documents import ASIDE, decode, invalid, skip_gap
 from seqwm_langchain.logs.trace.line import TORN
 
@@ -18,10 +15,7 @@ _PREAMBLE = re.compile(rf"\A(?:\s+|{ASIDE})*+".encode())
 _JSON_START = re.compile(rb'\s*(\{|\[\s*([\[\]{"]|$))')
 _OPENER_LINE = re.compile(rb"^[ \t]*[\[{][ \t\r]*$", re.MULTILINE)
 _RECORD_LINE = re.compile(rb'^[ \t]*\{"(?!")[^\n]*\}[ \t\r]*$', re.MULTILINE)
-_CONSOLE_SPAN = re.compile(
-    rb'^\{\s+"name": ".*\s+"context": \{', re.MULTILINE
-)  # Amid other output.
-_SKIMS_MISSED = 3
+_CONSOLE_SPAN = re.compile(rb'^\{\s+"name": ".*\s+"context": \{', re.M)  # Amid other output.
 
 
 def is_json(head: bytes) -> bool:
@@ -44,33 +38,26 @@ def is_json_lines(head: bytes) -> bool:
     return not _OPENER_LINE.search(head.rstrip().rpartition(b"\n")[0])
 
 
-def records(data: bytes, notes: Notes, skims: Sequence[Skim]) -> Iterator[tuple[int, Any]]:
-    """The records in whole lines."""
-    # A skim does not look at the encoding of what it passes over.
-    missed = dict.fromkeys(skims if _is_utf8(data) else (), 0)
-    view, number, start = memoryview(data), 0, 0
-    while start < len(data):
-        end = data.find(b"\n", start) + 1 or len(data)
-        line, number, start = view[start:end], number + 1, end
-        try:
-            record = (missed and _skimmed(line, missed)) or orjson.loads(line)
-        except orjson.JSONDecodeError:
-            if not (odd := bytes(line).strip()):
+def records(data: bytes, notes: Notes, typed: Decode) -> Records:
+    """The records in whole lines, but for those that a typed decoder reads."""
+    is_text = _is_utf8(data)  # A decoder does not look at the encoding of what it passes over.
+    for number, line in enumerate(BytesIO(data), 1):
+        notes.lines = number
+        if not (is_text and typed(number, line)):
+            if line.isspace():
                 continue
-            yield from _odd_line(odd, number, notes)
-        else:
-            yield number, record
+            try:
+                yield number, orjson.loads(line)
+            except orjson.JSONDecodeError:
+                yield from _odd_line(line.strip(), number, notes)
         notes.last_line = number
-    notes.lines = number
 
 
-def records_at(
-    path: str, start: int, size: int, notes: Notes, skims: Sequence[Skim]
-) -> Iterator[tuple[int, Any]]:
+def records_at(path: str, start: int, size: int, notes: Notes, typed: Decode) -> Records:
     """The same, for a file that this process can open itself."""
     with open(path, "rb") as file:
         file.seek(start)
-        return records(file.read(size), notes, skims)
+        return records(file.read(size), notes, typed)
 
 
 def _is_utf8(data: bytes) -> bool:
@@ -80,22 +67,7 @@ def _is_utf8(data: bytes) -> bool:
         return False
 
 
-def _skimmed(line: memoryview, missed: dict[Skim, int]) -> Any:
-    """A line as one of the formats parses it. One that keeps missing is tried no more."""
-    for skim in tuple(missed):
-        try:
-            if record := skim(line):
-                missed[skim] = 0
-                return record
-        except (MsgspecError, ValueError, RecursionError):
-            pass
-        missed[skim] += 1
-        if missed[skim] == _SKIMS_MISSED:
-            del missed[skim]
-    return None
-
-
-def _odd_line(line: bytes, number: int, notes: Notes) -> Iterator[tuple[int, Any]]:
+def _odd_line(line: bytes, number: int, notes: Notes) -> Records:
     """What strict JSON refuses: NaN, a lone surrogate, several values, or a stray mark."""
     if line.endswith(TORN):
         notes.skipped[TORN_LINES] += 1
@@ -108,13 +80,11 @@ def _odd_line(line: bytes, number: int, notes: Notes) -> Iterator[tuple[int, Any
             yield number, record
             at = skip_gap(text, at)
     except UnicodeDecodeError as error:
-        notes.damage.append(Damage(number, NOT_UTF8, error.end == len(line)))
+        yield number, Damage(number, NOT_UTF8, error.end == len(line))
     except ValueError as error:
-        notes.damage.append(
-            Damage(number, invalid(error), line[:1] in b"{[" and _ends_early(error))
-        )
+        yield number, Damage(number, invalid(error), line[:1] in b"{[" and _ends_early(error))
     except RecursionError:
-        notes.damage.append(Damage(number, TOO_DEEP))
+        yield number, Damage(number, TOO_DEEP)
 
 
 def _ends_early(error: ValueError) -> bool:

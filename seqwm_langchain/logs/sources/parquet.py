@@ -1,19 +1,20 @@
 """Parquet files."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import partial
 from typing import IO, Any
 
 from seqwm_langchain.core.errors import InputError, missing_extra
-from seqwm_langchain.logs.extract import Notes
+from seqwm_langchain.logs.extract import Decode, Notes, Part, Records, Row
 from seqwm_langchain.logs.problems import LARGEST_RECORD, TOO_LARGE, Damage
-from seqwm_langchain.logs.records import Row, Skim
 from seqwm_langchain.logs.sources.tables import lists_actions
+from seqwm_langchain.logs.values import ARGUMENT_FIELDS, NAME_FIELDS, first_text
 
 _BATCH_ROWS = 256
 _UNUSED_COLUMNS = ("events", "serialized", "feedback_stats", "tags")
 
 
-def batches(file: IO[bytes], name: str) -> Iterator[Any]:
+def parts(file: IO[bytes], name: str) -> Iterator[Part]:
     """A Parquet file's rows, a few at a time."""
     try:
         import pyarrow  # type: ignore[import-untyped, unused-ignore]
@@ -33,35 +34,44 @@ def batches(file: IO[bytes], name: str) -> Iterator[Any]:
                 if pyarrow.types.is_timestamp(field.type):  # Python has no nanoseconds.
                     times = batch.column(index).cast(pyarrow.timestamp("us"), safe=False)
                     batch = batch.set_column(index, field.name, times)
-            yield batch
+            yield partial(_records, batch)
     except (pyarrow.ArrowException, OSError, UnicodeError):
         raise InputError(
             f"{name} is a damaged Parquet file. Download or export it again."
         ) from None
 
 
-def records(batch: Any, notes: Notes, _: Sequence[Skim]) -> Iterator[tuple[int, Any]]:
-    """The rows of a batch."""
+def _records(batch: Any, notes: Notes, _: Decode) -> Records:
     notes.lines = notes.last_line = batch.num_rows
     try:
-        rows = batch.to_pylist()
+        rows, is_action = batch.to_pylist(), lists_actions(batch.schema.names)
     except (ValueError, OverflowError):
-        notes.damage.append(Damage(1, "a value in it or the next rows cannot be decoded"))
+        yield 1, Damage(1, "a value in it or the next rows cannot be decoded")
         return
-    is_action = lists_actions(batch.schema.names)
     for number, row in enumerate(rows, 1):
-        fields = _native(row, batch.schema)
+        fields = _native(row, batch.schema, notes)
         yield number, Row(fields, fields, is_action)
 
 
-def _native(value: Any, kind: Any) -> Any:
-    """Undo what columns do to JSON: a map becomes pairs, and a struct has every row's fields."""
+def _native(value: Any, kind: Any, notes: Notes, tool: str = "", path: str = "") -> Any:
+    """Undo what columns do to JSON: a map becomes pairs, and a struct has every row's fields.
+
+    So a null argument of `tool` is dropped like the others, and noted in case it was a real one.
+    """
     if value is None or isinstance(value, str):
         return value
     if hasattr(kind, "item_type"):
-        return {key: _native(item, kind.item_type) for key, item in value}
+        return {key: _native(item, kind.item_type, notes, tool, path) for key, item in value}
     if isinstance(value, list):
-        return [_native(item, kind.value_type) for item in value]
-    if isinstance(value, dict):
-        return {k: _native(v, kind.field(k).type) for k, v in value.items() if v is not None}
-    return value
+        return [_native(item, kind.value_type, notes, tool, path) for item in value]
+    if not isinstance(value, dict):
+        return value
+    fields, name = {}, "" if tool or "description" in value else first_text(value, NAME_FIELDS)
+    for key, item in value.items():
+        if tool:
+            notes.arguments[tool, f"{path}/{key}", item is None] += 1
+        if item is not None:
+            owner = tool or (name if key in ARGUMENT_FIELDS else "")
+            inside = owner, f"{path}/{key}" if tool else ""
+            fields[key] = _native(item, kind.field(key).type, notes, *inside)
+    return fields

@@ -8,32 +8,19 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
-from seqwm_langchain.logs.messages.values import (
-    THREAD_FIELDS,
-    Fields,
-    decoded,
-    fields_of,
-    first,
-    first_text,
-    in_order,
-    items_of,
-    nested,
-    object_of,
-)
-from seqwm_langchain.logs.spans.attributes import Attributes, plain
-from seqwm_langchain.logs.spans.span import Kind
+from seqwm_langchain.logs import values
+from seqwm_langchain.logs.spans.span import Attributes, Kind, plain
+from seqwm_langchain.logs.values import Fields, decoded, fields_of, first, object_of, words
 
 Events = list[tuple[str, Fields]]
 
-OWN_KIND, OWN_INPUT, OWN_OUTPUT = "own.kind", "own.input", "own.output"
-"""Where an envelope puts what it holds in fields of its own."""
-
-_KIND_KEYS = (
-    *("openinference.span.kind", "langsmith.span.kind", "mlflow.spanType", "ai.operationId"),
-    *("gen_ai.operation.name", "traceloop.span.kind", "llm.request.type", "gen_ai.span.kind"),
-    *("langfuse.observation.type", "span.type", OWN_KIND),
+# Those that start with `own.` are where an envelope puts what it holds in fields of its own.
+_KIND_KEYS = words(
+    "openinference.span.kind langsmith.span.kind mlflow.spanType ai.operationId "
+    "gen_ai.operation.name traceloop.span.kind llm.request.type gen_ai.span.kind "
+    "langfuse.observation.type span.type own.kind"
 )
-_KINDS = {
+KINDS = {
     name: kind
     for kind, names in {
         Kind.MODEL: "llm chat chat_model generation completion text_completion generate_content "
@@ -47,158 +34,112 @@ _KINDS = {
     for name in names.split()
 }
 _MODEL_OUTPUTS = (
-    *("gen_ai.output.messages", "gcp.vertex.agent.llm_response", "ai.response.toolCalls"),
-    *("ai.result.toolCalls", "ai.response.text", "ai.result.text", "response_data"),
+    "gen_ai.output.messages gcp.vertex.agent.llm_response ai.response.toolCalls "
+    "ai.result.toolCalls ai.response.text ai.result.text response_data"
 )
-_OUTPUTS = (
-    *("output.value", "langfuse.observation.output", "mlflow.spanOutputs", "gen_ai.completion"),
-    *(OWN_OUTPUT, *_MODEL_OUTPUTS, "gen_ai.output", "traceloop.entity.output"),
-    *("gen_ai.task.output", "pydantic_ai.all_messages", "mlflow.chat.messages"),
+OUTPUTS = words(
+    "output.value langfuse.observation.output mlflow.spanOutputs gen_ai.completion own.output "
+    f"{_MODEL_OUTPUTS} gen_ai.output traceloop.entity.output gen_ai.task.output "
+    "pydantic_ai.all_messages mlflow.chat.messages"
 )
-_INPUTS = (
-    *("input.value", "langfuse.observation.input", "mlflow.spanInputs", "gen_ai.prompt", OWN_INPUT),
-    *("gen_ai.input.messages", "gcp.vertex.agent.llm_request", "ai.prompt.messages"),
-    *("request_data", "traceloop.entity.input", "gen_ai.task.input"),
+_INPUTS = words(
+    "input.value langfuse.observation.input mlflow.spanInputs gen_ai.prompt own.input "
+    "gen_ai.input.messages gcp.vertex.agent.llm_request ai.prompt.messages request_data "
+    "traceloop.entity.input gen_ai.task.input"
 )
-_ARGUMENTS = (
-    *("gen_ai.tool.call.arguments", "gen_ai.tool.args", "gcp.vertex.agent.tool_call_args"),
-    *("ai.toolCall.args", "ai.toolCall.input", "tool_arguments"),
+_ARGUMENTS = words(
+    "gen_ai.tool.call.arguments gen_ai.tool.args gcp.vertex.agent.tool_call_args ai.toolCall.args "
+    "ai.toolCall.input tool_arguments"
 )
-_TOOL_NAMES = (
-    "gen_ai.tool.name",
-    "tool.name",
-    "ai.toolCall.name",
-    "entity.1.name",
-    "traceloop.entity.name",
+_TOOLS = words("gen_ai.tool.name tool.name ai.toolCall.name entity.1.name traceloop.entity.name")
+_AGENTS = words("gen_ai.agent.name agent.name graph.node.id entity.1.name")
+CALL_IDS = words("gen_ai.tool.call.id tool.id ai.toolCall.id tool_call.id")
+_LISTS = words("gen_ai.tool.definitions mlflow.chat.tools ai.prompt.tools")
+_SETTINGS = words("llm.invocation_parameters invocation_params options")
+THREADS = words(
+    "session.id gen_ai.conversation.id langfuse.session.id ai.telemetry.metadata.sessionId"
 )
-_AGENT_NAMES = ("gen_ai.agent.name", "agent.name", "graph.node.id", "entity.1.name")
-CALL_IDS = ("gen_ai.tool.call.id", "tool.id", "ai.toolCall.id", "tool_call.id")
-_TOOL_LISTS = ("gen_ai.tool.definitions", "mlflow.chat.tools", "ai.prompt.tools")
-_SETTINGS = ("llm.invocation_parameters", "invocation_params", "options")
-THREADS = (
-    "session.id",
-    "gen_ai.conversation.id",
-    "langfuse.session.id",
-    "ai.telemetry.metadata.sessionId",
-)
-_METADATA = (
-    "traceloop.association.properties.",
-    "langsmith.metadata.",
-    "langfuse.observation.metadata.",
-    "metadata.",
-)
-_NOTED = (
-    *THREAD_FIELDS[:3],
-    "langgraph_checkpoint_ns",
-    "langgraph_step",
-    "langgraph_path",
-    "ls_structured_output_format",
-)
-_METADATA_KEYS = {prefix + name: name for prefix in _METADATA for name in _NOTED}
-_FINISHES = ("gen_ai.response.finish_reasons", "llm.finish_reason", "ai.response.finishReason")
-_CALLED = re.compile("tool.?(call|use)|function.?call", re.I)
-_GIVEN = ("gen_ai.tool.message", "data.input")  # The events that hold a tool's arguments.
-_EVENT = re.compile(r"gen_ai\.(?:(system|user|assistant|tool)\.message|choice)")
+_METADATA = {
+    f"{prefix}.{name}": name
+    for prefix in words(
+        "traceloop.association.properties langsmith.metadata langfuse.observation.metadata metadata"
+    )
+    for name in values.THREAD_FIELDS[:3]
+    + words("langgraph_checkpoint_ns langgraph_step langgraph_path ls_structured_output_format")
+}
+_FINISHES = words("gen_ai.response.finish_reasons llm.finish_reason ai.response.finishReason")
+_EVENT = re.compile(r"gen_ai\.(system|user|assistant|tool)\.message")
 _TOOL_SPAN = re.compile(r"(?:execute_tool |running tool: |Tool: |Function: )?([\w-]+)(?:\.tool)?")
 _TOOL_KEY = re.compile(r"(tool|function)[._]?(call[._])?name$", re.I)
+_parsed_once = lru_cache(16)(object_of)  # Every run of an agent repeats its settings.
 
 
 def kind_of(attributes: Attributes, events: Events) -> Kind:
     """What a span did, by the first convention that says."""
-    for key in _KIND_KEYS:
-        if key in attributes.raw and (kind := _KINDS.get(attributes.word(key))):
+    for key in filter(attributes.raw.__contains__, _KIND_KEYS):
+        if kind := KINDS.get(attributes.word(key)):
             return kind
-    if attributes.text(_TOOL_NAMES[:3]):
+    if attributes.text(*_TOOLS[:3]):
         return Kind.TOOL
     starts = ("llm.output_messages", "gen_ai.completion.", "gen_ai.request.model")
-    is_model = any(key.startswith(starts) for key in attributes.raw) or any(
-        decoded(attributes.get(key)) for key in _MODEL_OUTPUTS
-    )
-    has_choice = any(name == "gen_ai.choice" for name, _ in events)
-    return Kind.MODEL if is_model or has_choice else Kind.UNKNOWN
-
-
-def is_kind(word: object) -> bool:
-    """Whether some convention has this name for a kind of span."""
-    return isinstance(word, str) and word.lower() in _KINDS
+    is_model = "gen_ai.choice" in dict(events) or any(k.startswith(starts) for k in attributes.raw)
+    has_output = is_model or any(map(decoded, attributes.each(_MODEL_OUTPUTS.split())))
+    return Kind.MODEL if has_output else Kind.UNKNOWN
 
 
 def name_of(kind: Kind, name: str, attributes: Attributes) -> str:
     """The tool or the agent. A span's own name is a tool's only if it is a plain one."""
     if kind is not Kind.TOOL:
-        return attributes.text(_AGENT_NAMES) or name if kind is Kind.AGENT else name
-    return attributes.text(_TOOL_NAMES) or (
-        match[1] if (match := _TOOL_SPAN.fullmatch(name)) else ""
-    )
+        return attributes.text(*_AGENTS) or name if kind is Kind.AGENT else name
+    return attributes.text(*_TOOLS) or (match[1] if (match := _TOOL_SPAN.fullmatch(name)) else "")
 
 
 def metadata_of(attributes: Attributes) -> Fields:
     """What LangChain and LangGraph noted on the run."""
-    metadata = object_of(attributes.get("metadata"))
-    keys = sorted(_METADATA_KEYS.keys() & attributes.raw.keys())
-    return metadata | {_METADATA_KEYS[key]: decoded(attributes.get(key)) for key in keys}
+    keys = sorted(_METADATA.keys() & attributes.raw.keys())
+    noted = {_METADATA[key]: decoded(attributes.get(key)) for key in keys}
+    return object_of(attributes.get("metadata")) | noted
 
 
 def settings_of(attributes: Attributes) -> Fields:
     """A request's tools, tool choice and system prompt."""
     settings: Fields = {}
-    for value in _present(attributes, _SETTINGS):
-        settings |= _settings(value) if isinstance(value, str) else object_of(value)
-    if not settings.get("tools"):
-        settings["tools"] = next(filter(None, _present(attributes, _TOOL_LISTS)), None) or [
-            _opened(tool, "tool").get("json_schema") or tool
-            for tool in in_order(
-                attributes.under("llm.tools") or attributes.under("llm.request.functions")
-            )
-        ]
-    if system := attributes.get("gen_ai.system_instructions"):
-        settings["system"] = decoded(system)
-    return {name: value for name, value in settings.items() if value}
+    for value in attributes.each(_SETTINGS):
+        settings |= _parsed_once(value) if isinstance(value, str) else object_of(value)
+    if not (tools := settings.get("tools") or next(filter(None, attributes.each(_LISTS)), None)):
+        listed = attributes.listed("llm.tools") or attributes.listed("llm.request.functions")
+        tools = [_opened(tool, "tool").get("json_schema") or tool for tool in listed]
+    system = decoded(attributes.get("gen_ai.system_instructions")) or settings.get("system")
+    return {k: v for k, v in (settings | {"tools": tools, "system": system}).items() if v}
 
 
 def inputs_of(kind: Kind, attributes: Attributes, events: Events) -> Iterator[Any]:
     """Each form of a span's input."""
-    yield from _present(attributes, _ARGUMENTS + _INPUTS if kind is Kind.TOOL else _INPUTS)
     if kind is Kind.TOOL:
-        yield from (
-            first(fields, ("content", "input")) for name, fields in events if name in _GIVEN
-        )
+        yield from attributes.each(_ARGUMENTS + _INPUTS)
+        given = (each for name, each in events if name in ("gen_ai.tool.message", "data.input"))
+        yield from (first(each, ("content", "input")) for each in given)
         return
-    yield [_openinference(each) for each in in_order(attributes.under("llm.input_messages"))]
-    yield [_with_blocks(fields_of(each)) for each in in_order(attributes.under("gen_ai.prompt"))]
-    yield [
-        _with_blocks({"content": ""} | fields | {"role": match[1]})
-        for name, fields in events
-        if (match := _EVENT.fullmatch(name)) and match[1]
-    ]
-
-
-def whole_outputs(attributes: Attributes) -> Iterator[Any]:
-    """The forms of a span's output that one attribute holds."""
-    yield from _present(attributes, _OUTPUTS)
+    yield from attributes.each(_INPUTS)
+    yield list(map(_openinference, attributes.listed("llm.input_messages")))
+    yield [_with_blocks(fields_of(each)) for each in attributes.listed("gen_ai.prompt")]
+    said = ((_EVENT.fullmatch(name), fields) for name, fields in events)
+    yield [_with_blocks({"content": ""} | fields | {"role": by[1]}) for by, fields in said if by]
 
 
 def outputs_of(attributes: Attributes, events: Events) -> Iterator[Any]:
     """Each form of a span's output."""
-    is_several = attributes.text(("gen_ai.request.choice.count",)) not in ("", "1")
+    is_several = attributes.text("gen_ai.request.choice.count") not in ("", "1")
     keep = slice(1 if is_several else None)  # Other choices are answers that were not used.
-    for value in _present(attributes, _OUTPUTS):
-        yield in_order(value)[keep] or value if is_several else value
-    yield [
-        _answer(_openinference(each)) for each in in_order(attributes.under("llm.output_messages"))
-    ]
-    completions = in_order(attributes.under("gen_ai.completion"))
-    yield [
-        {"choices": [each | {"message": _answer(each)}]}
-        for each in map(fields_of, completions)
-        if first(each, ("content", "tool_calls", "function_call"))
-    ][keep]
-    yield [
-        _answer(_choice(fields))
-        for name, fields in events
-        if name == "gen_ai.choice" and _choice(fields)
-    ][keep]
-    if any(_CALLED.search(str(reason)) for reason in _present(attributes, _FINISHES)):
+    for value in attributes.each(OUTPUTS):
+        yield values.in_order(value)[keep] or value if is_several else value
+    yield [_answer(_openinference(each)) for each in attributes.listed("llm.output_messages")]
+    completions = map(fields_of, attributes.listed("gen_ai.completion"))
+    filled = (c for c in completions if first(c, ("content", "tool_calls", "function_call")))
+    yield [{"choices": [each | {"message": _answer(each)}]} for each in filled][keep]
+    choices = (_choice(fields) for name, fields in events if name == "gen_ai.choice")
+    yield list(map(_answer, filter(None, choices)))[keep]
+    if re.search("(?i)tool.?(call|use)|function.?call", str(list(attributes.each(_FINISHES)))):
         yield {"role": "assistant", "content": "", "finish_reason": "tool_calls"}
 
 
@@ -215,72 +156,43 @@ def rest_of(attributes: Attributes, events: Events) -> Iterator[Any]:
 def events_of(written: Any, attributes: Attributes) -> Events:
     """A span's events, by name. Those that hold a whole input or output become attributes."""
     events = []
-    for event in map(
-        fields_of, (*items_of(decoded(written)), *items_of(decoded(attributes.get("events"))))
-    ):
+    for event in values.objects(written) + values.objects(attributes.get("events")):
         own = Attributes(event.get("attributes") or event.get("fields") or event)
-        name = own.text(("event.name", "event")) or first_text(
-            event, ("name", "event_name", "eventName")
-        )
+        name = values.first_text(event, ("name", "event_name", "eventName"))
         fields = {key: own.get(key) for key in own.raw}
-        body = object_of(plain(event.get("body")) or fields.get("gen_ai.event.content"))
-        attributes.raw |= {
-            key: value for key, value in (fields | body).items() if key in _INPUTS + _OUTPUTS
-        }
-        events.append((name, fields | body))
+        fields |= object_of(plain(event.get("body")) or fields.get("gen_ai.event.content"))
+        attributes.raw |= {key: fields[key] for key in _INPUTS + OUTPUTS if key in fields}
+        events.append((own.text("event.name", "event") or name, fields))
     return events
-
-
-@lru_cache(16)
-def _settings(text: str) -> Fields:
-    """Every run of an agent repeats them."""
-    return object_of(text)
-
-
-def _present(attributes: Attributes, keys: tuple[str, ...]) -> Iterator[Any]:
-    return map(attributes.get, filter(attributes.raw.__contains__, keys))
 
 
 def _opened(item: Any, name: str) -> Fields:
     """OpenInference puts the name of a list's items before each of their fields."""
-    fields = nested(fields_of(item).items())
+    fields = values.nested(fields_of(item).items())
     return fields_of(fields.get(name)) or fields
 
 
 def _openinference(item: Any) -> Fields:
     message = _opened(item, "message")
-    blocks = [_opened(block, "message_content") for block in in_order(message.get("contents"))]
-    calls = [_opened(call, "tool_call") for call in in_order(message.get("tool_calls"))]
+    blocks = [_opened(each, "message_content") for each in values.objects(message.get("contents"))]
+    calls = [_opened(call, "tool_call") for call in values.in_order(message.get("tool_calls"))]
     if name := message.get("function_call_name"):
         calls = calls or [{"name": name, "arguments": message.get("function_call_arguments_json")}]
-    return message | {
-        "content": message.get("content") or blocks,
-        "contents": None,
-        "tool_calls": calls,
-    }
+    content = message.get("content") or blocks
+    return message | {"content": content, "contents": None, "tool_calls": calls}
 
 
 def _with_blocks(message: Fields) -> Fields:
     """An attribute is text, so a tracer writes a list of blocks as JSON."""
     content = message.get("content")
-    if (
-        isinstance(content, str)
-        and content.startswith('[{"')
-        and isinstance(blocks := decoded(content), list)
-    ):
-        kinds = ("type", "text", "toolUse", "toolResult")
-        if all(first(fields_of(block), kinds) for block in blocks):
-            return message | {"content": blocks}
-    return message
+    blocks = values.objects(content) if str(content).startswith('[{"') else []
+    is_typed = all(first(block, ("type", "text", "toolUse", "toolResult")) for block in blocks)
+    return message | {"content": blocks} if blocks and is_typed else message
 
 
 def _choice(fields: Fields) -> Fields:
-    message = decoded(fields.get("message"))
-    message = (
-        message
-        if isinstance(message, dict)
-        else fields | {"content": message or fields.get("content")}
-    )
+    if not isinstance(message := decoded(fields.get("message")), dict):
+        message = fields | {"content": message or fields.get("content")}
     return message if first(message, ("content", "tool_calls", "parts")) else {}
 
 

@@ -1,41 +1,67 @@
 """From placed turns to streams. Turns may be shuffled, repeated or missing."""
 
+import hashlib
 import pickle
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import partial
 from operator import itemgetter
+from typing import Any
 from zlib import crc32
 
-from seqwm_langchain.core.actions import Stream
-from seqwm_langchain.logs.extract import PlacedTurn
+from seqwm_langchain.core.actions import Action, Stream, Turn
+from seqwm_langchain.logs.extract import ModelTurn, PlacedTurn, Transcript
 
 BUCKETS = 64
 _BRANCHES_TRIED = 64  # Without a limit, a stream of many orphans takes quadratic time.
+_placed: Any = partial(tuple.__new__, PlacedTurn)
+_action: Any = partial(tuple.__new__, Action)
 
 
-def pack(placed: Iterable[PlacedTurn]) -> dict[int, bytes]:
-    """Sort turns into buckets that each hold whole streams, at a fifth of the objects' memory."""
-    buckets = defaultdict(list)
-    for each in placed:
-        buckets[crc32(each.stream.encode(errors="replace")) % BUCKETS].append(tuple(each))
-    return {bucket: pickle.dumps(rows) for bucket, rows in buckets.items()}
+def pack(rows: Iterable[Any], *, whole: bool = False) -> list[tuple[int, bytes]]:
+    """Sort rows into buckets that each hold whole streams, at a fifth of the objects' memory.
+
+    Args:
+        rows: Placed turns, or else whole streams: a name, a time, a request, and packed turns.
+    """
+    buckets, name = defaultdict(list), 0 if whole else PlacedTurn._fields.index("stream")
+    for row in map(tuple, rows):
+        buckets[crc32(row[name].encode(errors="replace")) % BUCKETS].append(row)
+    return [(bucket, pickle.dumps((whole, own))) for bucket, own in buckets.items()]
 
 
 def unpack(bucket: Iterable[bytes]) -> Iterator[PlacedTurn]:
     """The turns that `pack` put in a bucket."""
-    for packed in bucket:
-        yield from map(PlacedTurn._make, pickle.loads(packed))
+    for whole, rows in map(pickle.loads, bucket):
+        yield from (turn for row in rows for turn in _turns(*row)) if whole else map(_placed, rows)
+
+
+def streams(bucket: Iterable[bytes]) -> Iterator[Stream]:
+    """The streams in a bucket, in any order. It is far quicker than to unpack and assemble."""
+    placed: list[PlacedTurn] = []
+    for whole, rows in map(pickle.loads, bucket):
+        placed += () if whole else map(_placed, rows)
+        for name, time, request, packed in rows if whole else ():
+            offered, turns = pickle.loads(packed)
+            own = [Turn(tuple(map(_action, turn[1])), offered) for turn in turns]
+            yield Stream(name, request, own, time=time)
+    yield from map(itemgetter(1), assemble(placed))
+
+
+def turn_id(before: object, turn: ModelTurn) -> str:
+    """The same wherever a conversation is read again, so that `Monitor` counts the turn once."""
+    return hashlib.sha256(ascii((before, turn.key)).encode()).hexdigest()[:16]
 
 
 def assemble(placed: Iterable[PlacedTurn]) -> Iterator[tuple[str, Stream]]:
     """Join turns into streams, each with the time of its first turn."""
-    streams: defaultdict[str, dict[str, PlacedTurn]] = defaultdict(dict)
+    by_stream: defaultdict[str, dict[str, PlacedTurn]] = defaultdict(dict)
     for each in placed:
-        turns = streams[each.stream]
+        turns = by_stream[each.stream]
         twin = turns.setdefault(each.turn, each)
         if twin is not each and twin != each:
             turns[each.turn] = _merged(twin, each)
-    for turns in streams.values():
+    for turns in by_stream.values():
         ordered = sorted(turns.values(), key=itemgetter(0, 1, 2))
         # A whole answer is no action, so it has no bearing on the branches.
         branches = _branches([each for each in ordered if not each.kind])
@@ -44,6 +70,15 @@ def assemble(placed: Iterable[PlacedTurn]) -> Iterator[tuple[str, Stream]]:
         for branch in branches:
             branch.time = ordered[0].time
             yield branch.time, branch
+
+
+def _turns(name: str, time: str, request: str, packed: bytes) -> Iterator[PlacedTurn]:
+    whole, position, parent = Transcript(request, "", "", packed).unpacked(), 0, None
+    for turn in whole.history:
+        own = turn_id(parent or (request, turn.message_id), turn)
+        place = position, time, own, False, name, parent, request
+        yield PlacedTurn(*place, turn.calls, whole.offered)
+        position, parent = position + len(turn.calls), own
 
 
 def _branches(placed: list[PlacedTurn]) -> list[Stream]:

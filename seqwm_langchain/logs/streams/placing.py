@@ -1,19 +1,19 @@
-"""Finding each reply's place among the turns seen before it."""
+"""Finding each turn's place among those seen before it."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
 
-from seqwm_langchain.core.actions import Prompt
-from seqwm_langchain.logs.extract import Place, PlacedTurn, Reply, Sighting
+from msgspec import Struct
+
+from seqwm_langchain.logs.extract import Conversation, ModelTurn, Origin, PlacedTurn
 from seqwm_langchain.logs.problems import NO_ACTIONS
+from seqwm_langchain.logs.streams.assembly import turn_id
 
 _BY_A_MODEL = object()  # Finds a turn that a model run made, which a transcript may tell again.
 
 
-class _Node(NamedTuple):
-    """A reply in the tree.
+class _Node(Struct, gc=False):
+    """A turn in the tree.
 
     Attributes:
         end: The number of actions up to and including it, where a gap counts as one.
@@ -31,11 +31,11 @@ class _Node(NamedTuple):
     is_retold: bool = False
 
 
-class _Tip(NamedTuple):
-    """Where an agent stopped, and the replies that led there."""
-
-    path: tuple[Reply, ...]
-    node: _Node
+_Call = tuple[str, str, str | None]
+_Known = _Node | None
+_Tip = tuple[tuple[ModelTurn, ...], _Known]
+"""The turns that led to where an agent stopped, and the last of them."""
+_NO_TIP: _Tip = (), None
 
 
 class TurnTree:
@@ -52,244 +52,181 @@ class TurnTree:
         self._latest: dict[tuple[str, object], _Node] = {}
         self._by_id: dict[object, _Node] = {}
         self._tips: dict[object, _Tip] = {}
-        self._labels: Counter[str] = Counter()
+        self._labels: dict[str, int] = {}
 
-    def grow(self, sighting: Sighting, *, is_model: bool = False) -> Iterator[PlacedTurn]:
-        """The turns in `sighting` that are new. Sightings come in order of time."""
-        replies, agent = sighting.replies, sighting.place.agent
-        start, tip = self._resume(sighting, is_model)
-        node, is_loose = tip.node if tip else None, _is_loose(sighting, is_model)
-        for index in range(start, len(replies)):
-            reply = replies[index]
-            is_output = index == len(sighting.history)
-            parent, stamp = node, reply.stamp
-            if stamp:
-                node = None if is_output else self._next.get((stamp.stream, stamp.turn, ""))
-            elif parent:
-                node = self._after(parent, reply, is_output)
-                if not node and not is_model and not sighting.request and reply.is_unique:
-                    node = self._by_id.get(_first_call(reply))  # Fragments come in any order.
-                if not node and not is_output and is_loose:
-                    node = self._next.get((parent.stream, parent.turn, reply.calls))
-            else:
-                node = self._known_start(sighting, reply, is_output, is_model)
-                if not node and not is_output and is_loose:
-                    node = self._latest.get((agent[0], reply.calls))
-                if not node and sighting.summarised and agent in self._tips:
-                    parent = self._tips[agent].node
-                    node = self._after(parent, reply, is_output)
+    def grow(self, seen: Conversation) -> Iterator[PlacedTurn]:
+        """The turns in a conversation that are new. Conversations come in order of time."""
+        turns, (start, (path, node)) = seen.turns, self._resume(seen)
+        for index, turn in enumerate(turns[start:], start):
+            parent, node = self._find(seen, node, turn, is_output=index == len(seen.history))
             if not node:
-                prompt = sighting.prompts[index] if sighting.prompts else None
-                if stamp:
-                    offered = stamp.offered or (sighting.offered if is_output else None)
-                    turn = stamp._replace(offered=offered, prompt=prompt)
-                else:
-                    turn = self._placed(parent, reply, sighting, prompt)
-                node = self._add(parent, turn, reply, sighting, is_model)
-                if is_loose and turn.calls:
-                    self._latest[agent[0], reply.calls] = node
-                    if parent:
-                        self._next[parent.stream, parent.turn, reply.calls] = node
-                if turn.calls:
-                    yield turn
+                placed = self._placed(seen, parent, turn, index)
+                node = self._add(seen, parent, turn, placed)
+                yield from [placed] if placed.calls else ()
         if node:
-            path = tip.path + replies[start:] if tip else replies
-            if is_loose and sighting.output and sighting.output.is_unique:
-                self._tips.update(dict.fromkeys(sighting.output.ids, _Tip(path[-1:], node)))
-            self._tips[agent] = self._tips[agent, sighting.request or node.request] = _Tip(
-                path, node
-            )
+            path, agent = path + turns[start:], seen.origin.agent
+            if seen.is_loose and seen.output and seen.output.is_unique:
+                self._tips.update(dict.fromkeys(seen.output.ids, (path[-1:], node)))
+            self._tips[agent] = self._tips[agent, seen.request or node.request] = path, node
 
-    def alone(self, sighting: Sighting) -> Iterator[PlacedTurn]:
-        """`grow`, in far less time and memory, for a whole conversation that meets no other."""
-        stream, time = self._new_stream(sighting.place), sighting.place.time
-        position, parent, request, offered = 0, None, sighting.request, sighting.offered
-        for reply in sighting.history:
-            turn = _turn_id(parent or (request, reply.message_id), reply)
-            yield PlacedTurn(
-                position, time, turn, False, stream, parent, request, reply.calls, offered
-            )
-            position, parent = position + len(reply.calls), turn
+    def new_stream(self, label: str) -> str:
+        """A name that no other stream has."""
+        count = self._labels[label] = self._labels.get(label, 0) + 1
+        return label if count == 1 else f"{label} ({count})"
 
-    def _resume(self, sighting: Sighting, is_model: bool) -> tuple[int, _Tip | None]:
-        """Most sightings go on from where their agent stopped: after how many of their replies."""
-        agent, history = sighting.place.agent, sighting.history
-        tip = self._tips.get((agent, sighting.request) if sighting.request else agent)
-        if not tip:  # Without a span around them, only a result ties a request to the last.
-            return 0, self._tips.get(sighting.answered) if is_model else None
+    def _resume(self, seen: Conversation) -> tuple[int, _Tip]:
+        """Most go on from where their agent stopped: after how many of their turns, and where."""
+        agent, history = seen.origin.agent, seen.history
+        if not (tip := self._tips.get((agent, seen.request) if seen.request else agent)):
+            # Without a span around them, only a result ties a request to the last.
+            return 0, self._tips.get(seen.answered, _NO_TIP) if seen.is_model else _NO_TIP
         if not history:
             # Many tracers record only the new messages, or earlier turns without their calls.
-            goes_on = sighting.blind or (sighting.midway and not sighting.exact)
-            return 0, tip if is_model and goes_on else None
-        known = (
-            len(history)
-            if tip.path == history
-            else _overlap(tip.path, history, _is_loose(sighting, is_model))
-        )
-        return known, tip if known else None
+            goes_on = seen.blind or (seen.midway and not seen.exact)
+            return 0, tip if seen.is_model and goes_on else _NO_TIP
+        known = len(history) if tip[0] == history else _overlap(tip[0], history, seen.is_loose)
+        return known, tip if known else _NO_TIP
 
-    def _after(self, parent: _Node, reply: Reply, is_output: bool) -> _Node | None:
-        node = self._next.get((parent.stream, parent.turn, reply.key))
-        if node or is_output or not reply.is_unique:
+    def _find(
+        self, seen: Conversation, parent: _Known, turn: ModelTurn, is_output: bool
+    ) -> tuple[_Known, _Known]:
+        """The turn before `turn`, and `turn` itself, as far as they are known."""
+        if stamp := turn.stamp:
+            return parent, None if is_output else self._next.get((stamp.stream, stamp.turn, ""))
+        if parent:
+            return parent, self._after(parent, turn, is_output) or self._moved(seen, parent, turn)
+        node = self._first_output(seen, turn) if is_output else self._first_retold(seen, turn)
+        if not node and seen.summarised:
+            _, parent = self._tips.get(seen.origin.agent, _NO_TIP)
+        return parent, self._after(parent, turn, is_output) if parent else node
+
+    def _after(self, parent: _Node, turn: ModelTurn, is_output: bool) -> _Known:
+        node = self._next.get((parent.stream, parent.turn, turn.key))
+        if node or is_output or not turn.is_unique:
             return node
         # A copy may leave out turns. Only a later turn can be meant.
-        node = self._by_id.get(_first_call(reply))
+        node = self._by_id.get(_handle(turn))
         return node if node and node.stream == parent.stream and node.end > parent.end else None
 
-    def _known_start(
-        self, sighting: Sighting, reply: Reply, is_output: bool, is_model: bool
-    ) -> _Node | None:
-        """The turn that a sighting's first reply is, if it was seen before."""
-        place = sighting.place
-        handles = [*_handles(place, reply, is_model or sighting.pieced), _BY_A_MODEL]
-        # A model run makes a new turn, however like another agent's it looks.
-        for handle in [place.agent] if is_output else handles:
-            node = self._first.get((sighting.request, reply.key, handle))
-            is_near = node and _agree(node.thread, place.thread)
-            if node and is_near and (is_output or _agree(node.message_id, reply.message_id)):
+    def _moved(self, seen: Conversation, parent: _Node, turn: ModelTurn) -> _Known:
+        """A known turn that comes with another id, or in a fragment, whose order means nothing."""
+        if seen.is_loose and turn is not seen.output:
+            return self._next.get((parent.stream, parent.turn, turn.calls))
+        is_fragment = not seen.is_model and not seen.request
+        return self._by_id.get(_handle(turn)) if is_fragment and turn.is_unique else None
+
+    def _first_output(self, seen: Conversation, turn: ModelTurn) -> _Known:
+        """A model run makes a new turn, however like another agent's it looks."""
+        node = self._first.get((seen.request, turn.key, seen.origin.agent))
+        if node and _agree(node.thread, seen.origin.thread):
+            return node
+        # Without ids and times, a copy or a later run's history may come first.
+        node = self._by_id.get(_handle(turn)) if turn.is_unique else None
+        is_same = node and (node.is_retold or not seen.origin.run) and node.request == seen.request
+        return node if is_same else None
+
+    def _first_retold(self, seen: Conversation, turn: ModelTurn) -> _Known:
+        """The turn that a history starts with. Trimming or a summary may have left a later one."""
+        for handle in (*_handles(seen.origin, turn, seen.is_model or seen.pieced), _BY_A_MODEL):
+            node = self._first.get((seen.request, turn.key, handle))
+            if node and _agree(node.thread, seen.origin.thread) and _is_message(node, turn):
                 return node
-        if is_output:  # Without ids and times, a copy or a later run's history may come first.
-            node = self._by_id.get(_first_call(reply)) if reply.is_unique else None
-            is_same = (
-                node and (node.is_retold or not place.run) and node.request == sighting.request
-            )
-            return node if is_same else None
-        # Trimming or a summary has removed the conversation's start.
-        node = self._latest.get((place.agent[0], reply.key))
-        is_same = node and (
-            any(reply.ids)
-            or is_model
-            or sighting.summarised
-            or _agree(node.request, sighting.request)
-        )
-        if node and is_same and _agree(node.message_id, reply.message_id):
+        node = self._latest.get((seen.origin.agent[0], turn.key))
+        is_sure = any((*turn.ids, seen.is_model, seen.summarised))
+        if node and _is_message(node, turn) and (is_sure or _agree(node.request, seen.request)):
             return node
-        # A short id proves less, but an update without its start must belong to some conversation.
-        node = self._by_id.get(_first_call(reply) if reply.is_unique else reply.key)
-        if not reply.is_unique and (is_model or sighting.request):
+        by_calls = self._latest.get((seen.origin.agent[0], turn.calls)) if seen.is_loose else None
+        return self._anywhere(seen, turn) or by_calls
+
+    def _anywhere(self, seen: Conversation, turn: ModelTurn) -> _Known:
+        """A short id proves less, but an update without its start must belong somewhere."""
+        node = self._by_id.get(_handle(turn))
+        if not node or not (turn.is_unique or not (seen.is_model or seen.request)):
             return None
-        if (
-            node
-            and _agree(node.thread, place.thread)
-            and (is_model or _agree(node.request, sighting.request))
-        ):
-            return node
-        return None
+        is_near = _agree(node.thread, seen.origin.thread)
+        return node if is_near and (seen.is_model or _agree(node.request, seen.request)) else None
 
-    def _placed(
-        self, parent: _Node | None, reply: Reply, sighting: Sighting, prompt: Prompt | None
-    ) -> PlacedTurn:
-        """The place of a new turn that has no stamp."""
-        before = parent or _Node(self._new_stream(sighting.place), "", 0, sighting.request)
-        turn = _turn_id(before.turn or (before.request, reply.message_id), reply)
-        time = sighting.place.time or f"~{len(self._first):012}"
-        gap = _breaks(reply) or (sighting.after_gap and not sighting.history)
-        return PlacedTurn(
-            before.end + gap, time, turn, False, before.stream, before.shown, before.request,
-            reply.calls, sighting.offered, prompt=prompt,
-        )  # fmt: skip
+    def _placed(self, seen: Conversation, parent: _Known, turn: ModelTurn, at: int) -> PlacedTurn:
+        """The place of a new turn."""
+        prompt = seen.prompts[at] if seen.prompts else None
+        if stamp := turn.stamp:
+            offered = stamp.offered or (seen.offered if at == len(seen.history) else None)
+            return stamp._replace(offered=offered, prompt=prompt)
+        before = parent or _Node(self.new_stream(seen.origin.label), "", 0, seen.request)
+        own = turn_id(before.turn or (before.request, turn.message_id), turn)
+        time = seen.origin.time or f"~{len(self._first):012}"
+        position = before.end + (_breaks(turn) or (seen.after_gap and not seen.history))
+        place = position, time, own, False, before.stream, before.shown, before.request
+        return PlacedTurn(*place, turn.calls, seen.offered, prompt=prompt)
 
-    def _add(
-        self,
-        parent: _Node | None,
-        turn: PlacedTurn,
-        reply: Reply,
-        sighting: Sighting,
-        is_model: bool,
-    ) -> _Node:
+    def _add(self, seen: Conversation, parent: _Known, turn: ModelTurn, at: PlacedTurn) -> _Node:
         """Note a turn, so that it is found again even where a client has dropped its stamp."""
-        place, end = sighting.place, turn.position + len(turn.calls) + _breaks(reply)
-        shown = turn.turn if turn.calls else turn.parent
-        node = _Node(
-            turn.stream,
-            turn.turn,
-            end,
-            turn.request,
-            shown,
-            reply.message_id,
-            place.thread,
-            reply is not sighting.output,
-        )
-        if reply.unread:
-            self.unread.update(reply.unread)
-        if reply.stamp:
-            self._next[turn.stream, turn.turn, ""] = node
-        if parent:
-            self._next[parent.stream, parent.turn, reply.key] = node
-        else:
-            for handle in _handles(place, reply, True) + [_BY_A_MODEL] * is_model:
-                self._first[sighting.request, reply.key, handle] = node
-        self._latest[place.thread or place.trace, reply.key] = node
-        if reply.is_unique:
-            for call in _calls(reply):
-                self._by_id[call] = node
-        elif any(reply.ids) and turn.request:
-            self._by_id[reply.key] = node
+        origin, key, end = seen.origin, turn.key, at.position + len(at.calls) + _breaks(turn)
+        told = turn.message_id, origin.thread, turn is not seen.output
+        node = _Node(at.stream, at.turn, end, at.request, at.turn if at.calls else at.parent, *told)
+        if turn.unread:
+            self.unread.update(turn.unread)
+        if turn.stamp:
+            self._next[at.stream, at.turn, ""] = node
+        starts = [] if parent else _handles(origin, turn, True) + [_BY_A_MODEL] * seen.is_model
+        for handle in starts:
+            self._first[seen.request, key, handle] = node
+        for handle in (key, turn.calls) if turn.calls and seen.is_loose else (key,):
+            self._latest[origin.thread or origin.trace, handle] = node
+            if parent:
+                self._next[parent.stream, parent.turn, handle] = node
+        if turn.is_unique or (any(turn.ids) and at.request):
+            self._by_id.update(dict.fromkeys(_calls(turn) if turn.is_unique else [key], node))
         return node
 
-    def _new_stream(self, place: Place) -> str:
-        label = place.label
-        self._labels[label] += 1
-        return label if self._labels[label] == 1 else f"{label} ({self._labels[label]})"
 
-
-def _turn_id(origin: object, reply: Reply) -> str:
-    """The same wherever a conversation is read again, so that `Monitor` counts the turn once."""
-    return hashlib.sha256(f"{origin!a}{reply.key}".encode()).hexdigest()[:16]
-
-
-def _overlap(path: tuple[Reply, ...], history: tuple[Reply, ...], is_loose: bool) -> int:
-    """How many replies of `history` retell `path` up to its last reply, or else 0.
+def _overlap(path: tuple[ModelTurn, ...], history: tuple[ModelTurn, ...], is_loose: bool) -> int:
+    """How many turns of `history` retell `path` up to its last turn, or else 0.
 
     A tracer may retell calls without their ids, with other arguments, or grouped otherwise.
     """
-    told = [call for reply in path for call in _calls(reply)]
+    told = [call for turn in path for call in _calls(turn)]
     at = 0
-    for count, reply in enumerate(history, 1):
-        for call_id, name, digest in _calls(reply):
-            for own_id, own_name, own_digest in told[at:]:
-                at += 1
-                may_differ = is_loose or not (call_id and own_id)
-                is_same = (call_id and call_id == own_id) or (
-                    may_differ and _agree(digest, own_digest)
-                )
-                if name == own_name and is_same:
-                    break
-            else:
+    for count, turn in enumerate(history, 1):
+        for call in _calls(turn):
+            same = (n + 1 for n in range(at, len(told)) if _retells(call, told[n], is_loose))
+            if not (at := next(same, 0)):
                 return 0
         if at == len(told):
             return count
     return len(history) if at > len(told) - len(_calls(path[-1])) else 0
 
 
-def _is_loose(sighting: Sighting, is_model: bool) -> bool:
-    """Whether its history may give a call another id than the output that made it did."""
-    return is_model and not sighting.exact and not sighting.place.task
+def _retells(call: _Call, told: _Call, is_loose: bool) -> bool:
+    (own, name, digest), (other, other_name, other_digest) = call, told
+    may_differ = is_loose or not (own and other)
+    is_same = (own and own == other) or (may_differ and _agree(digest, other_digest))
+    return name == other_name and bool(is_same)
 
 
-def _calls(reply: Reply) -> list[tuple[str, str, str | None]]:
-    calls = [(call_id, *call) for call_id, call in zip(reply.ids, reply.calls, strict=True)]
-    return calls or [("", "", reply.key)]
+def _calls(turn: ModelTurn) -> list[_Call]:
+    calls = [(call_id, *call) for call_id, call in zip(turn.ids, turn.calls, strict=True)]
+    return calls or [("", "", str(turn.unread))]
 
 
-def _first_call(reply: Reply) -> tuple[str, str, str | None]:
-    """Some logs reuse even long ids, so the call must come with its id."""
-    return reply.ids[0], *reply.calls[0]
+def _handle(turn: ModelTurn) -> object:
+    """What finds a turn by its id. Some logs reuse even long ids, so the call must come with it."""
+    return (turn.ids[0], *turn.calls[0]) if turn.is_unique else turn.key
 
 
-def _breaks(reply: Reply) -> bool:
-    return not NO_ACTIONS.issuperset(reply.unread)
-
-
-def _handles(place: Place, reply: Reply, is_model: bool) -> list[object]:
+def _handles(origin: Origin, turn: ModelTurn, is_model: bool) -> list[object]:
     """The ways to find a stream's first turn again, the surest first."""
-    handles: list[object] = [place.agent]
-    if reply.message_id:
-        handles.append(reply.message_id)
-    if place.thread:
-        handles.append((place.thread,))
+    handles = filter(None, (origin.agent, turn.message_id, origin.thread and (origin.thread,)))
     # What a model was shown happened before. Two transcripts without ids may be two events.
-    return [*handles, None] if is_model or any(reply.ids) else handles
+    return [*handles, None] if is_model or any(turn.ids) else [*handles]
+
+
+def _is_message(node: _Node, turn: ModelTurn) -> bool:
+    return _agree(node.message_id, turn.message_id)
+
+
+def _breaks(turn: ModelTurn) -> bool:
+    return not NO_ACTIONS.issuperset(turn.unread)
 
 
 def _agree(one: str | None, other: str | None) -> bool:

@@ -4,10 +4,10 @@ import re
 import sys
 from functools import lru_cache
 from itertools import repeat
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
-from msgspec import Meta
+from msgspec import Meta, Raw
 from msgspec.structs import astuple
 
 from seqwm_langchain.core.actions import Action, Draws, Prompt, Turn
@@ -77,23 +77,24 @@ class PlacedTurn(NamedTuple):
 
 
 def line_type(**types: Any) -> Any:
-    """A line as a struct with `PlacedTurn`'s fields. Those in `types` get another type."""
-    defaults = PlacedTurn._field_defaults | {"time": "", "edited": False}
-    defaults |= {"parent": None, "request": None}
-    kinds = PlacedTurn.__annotations__ | {"prompt": None} | types
+    """A line as a struct with `PlacedTurn`'s fields, where `edited` holds the version at first."""
+    defaults = PlacedTurn._field_defaults | {"time": "", "parent": None, "request": None}
+    defaults |= {name: Raw() for name, kind in types.items() if kind is Raw}
+    kinds = PlacedTurn.__annotations__ | {"edited": Literal[1], "prompt": None} | types
     fields = [(name, kind, defaults.get(name, msgspec.NODEFAULT)) for name, kind in kinds.items()]
-    unwritten = {"edited": "\N{NO-BREAK SPACE}edited", "prompt": "\N{NO-BREAK SPACE}prompt"}
-    return msgspec.defstruct("Line", fields, kw_only=True, gc=False, rename=unwritten)
+    names = {"edited": FIELD, "prompt": f"{FIELD}_prompt"}
+    return msgspec.defstruct("Line", fields, kw_only=True, gc=False, rename=names)
 
 
-_Line = line_type(time=Any, offered=list[str] | None, scheme=Any, probability=Any)
+_Line = line_type(edited=Any, time=Any, offered=list[str] | None, scheme=Any, probability=Any)
 
 
 def is_line(record: dict[str, Any]) -> bool:
     """Whether a record is a trace line. A stamp that only hands the history on is none."""
     if FIELD not in record or "turn" in record:
         return FIELD in record
-    return not (isinstance(record[FIELD], dict | str) or "state" in record or "answer" in record)
+    others = ("state", "answer", "run_type", "resourceSpans")
+    return not isinstance(record[FIELD], dict | str) and record.keys().isdisjoint(others)
 
 
 def from_line(record: dict[str, Any]) -> PlacedTurn:
@@ -110,12 +111,11 @@ def from_line(record: dict[str, Any]) -> PlacedTurn:
     except msgspec.ValidationError as error:
         raise DamagedError(f"this trace line is not valid ({error})") from None
     line.offered = None if line.offered is None else tool_names(tuple(line.offered))
-    line.scheme, line.time = scheme_of(line.scheme), str(line.time or "")
+    line.scheme, line.time, line.edited = scheme_of(line.scheme), str(line.time or ""), False
     if type(line.probability) is not float or not 0 <= line.probability <= 1:
         number = _number(line.probability)  # It is only a weight, so a bad one counts as unknown.
-        line.probability = (
-            float(number) if type(number) in (int, float) and 0 <= number <= 1 else None
-        )
+        is_valid = type(number) in (int, float) and 0 <= number <= 1
+        line.probability = float(number) if is_valid else None
     return tuple.__new__(PlacedTurn, astuple(line))
 
 

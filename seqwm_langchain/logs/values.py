@@ -1,23 +1,31 @@
-"""Reaching into values of unknown type, which may still be JSON text or Python's `repr`."""
+"""Reaching into values of unknown type, and the names that logs give to the same fields."""
 
-import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import orjson
 from msgspec import Raw
 
-from seqwm_langchain.logs.messages import reprs
+from seqwm_langchain.core.literals import INVALID, parse_json, unquoted
 from seqwm_langchain.logs.problems import DamagedError
 
 Fields = dict[str, Any]
 
-INVALID: Any = type("Invalid", (), {})
-THREAD_FIELDS = (
-    *("thread_id", "session_id", "conversation_id"),
-    *("threadId", "sessionId", "conversationId"),
+
+def words(text: str) -> tuple[str, ...]:
+    """A list of field names, written with spaces."""
+    return tuple(text.split())
+
+
+THREAD_FIELDS = words("thread_id session_id conversation_id threadId sessionId conversationId")
+STREAM_FIELDS = THREAD_FIELDS + words(
+    "stream stream_id thread conversation session episode episode_id"
 )
+ID_FIELDS = words("call_id tool_call_id toolCallId toolUseId tool_use_id callId callID id")
+NAME_FIELDS = words("tool tool_name action function function_name name")
+ARGUMENT_FIELDS = words("args arguments input parameters tool_input action_input")
+PLAIN_FIELDS = words("id step index time timestamp digest")
 _NAME = re.compile(r"(?=.*[^\W\d_])\w[\w.:/-]{0,127}")
 _KEY = re.compile("[0-9a-fA-F]{64}")
 
@@ -30,9 +38,14 @@ def fields_of(value: object) -> Fields:
     return attributes if isinstance(attributes, dict) else {}
 
 
-def items_of(value: object) -> list[Any] | tuple[Any, ...]:
+def items_of(value: object) -> Sequence[Any]:
     """A list or tuple itself, or nothing."""
-    return value if isinstance(value, list | tuple) else ()
+    return value if isinstance(value, (list, tuple)) else ()
+
+
+def has_any(fields: Fields, names: Iterable[str]) -> bool:
+    """Whether one of the fields called `names` is there, even if it is empty."""
+    return not fields.keys().isdisjoint(names)
 
 
 def first(fields: Fields, names: Iterable[str]) -> Any:
@@ -42,46 +55,42 @@ def first(fields: Fields, names: Iterable[str]) -> Any:
 
 def first_text(fields: Fields, names: Iterable[str]) -> str:
     """The same, for a name or an id."""
-    for name in names:
-        if (value := fields.get(name)) and not isinstance(value, dict | list | tuple | float):
+    for value in filter(None, map(fields.get, names)):
+        if not isinstance(value, (dict, list, tuple, float)):
             return str.__str__(value) if isinstance(value, str) else str(value)
     return ""
 
 
-def parsed_json(text: str) -> Any:
-    """JSON text as a value, or `INVALID`. Like LangChain, it allows raw line breaks."""
-    try:
-        return orjson.loads(text)
-    except orjson.JSONDecodeError:
-        try:
-            return json.loads(text, strict=False)
-        except ValueError:
-            return INVALID
-
-
 def decoded(value: Any) -> Any:
-    """What `value` spells, however often it was encoded, or else itself."""
+    """What `value` spells as JSON or as Python prints it, or else itself."""
     if type(value) is dict:
         return value
     if type(value) is Raw:
         try:
             value = orjson.loads(memoryview(value))
         except orjson.JSONDecodeError:
-            if (value := parsed_json(bytes(value).decode(errors="replace"))) is INVALID:
+            if (value := parse_json(bytes(value).decode(errors="replace"))) is INVALID:
                 raise DamagedError("it is not valid JSON") from None
-    elif isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    while isinstance(value, str) and (start := value[:20].lstrip()[:1]) and start in '{["':
-        inner = parsed_json(value)
-        if inner is INVALID and (start == '"' or (inner := reprs.parse(value)) is None):
-            break
-        value = inner
-    return value
+    return unquoted(value.decode(errors="replace") if isinstance(value, bytes) else value)
 
 
 def object_of(value: object) -> Fields:
     """The fields of a value that may be encoded."""
     return fields_of(decoded(value))
+
+
+def in_order(value: object) -> list[Any]:
+    """The items of a list, which may be encoded, or flattened into numbered keys."""
+    value = decoded(value)
+    if isinstance(value, dict):
+        numbers = [key for key in value if str(key).isdecimal()]
+        return [value[key] for key in sorted(numbers, key=lambda key: (len(str(key)), key))]
+    return list(items_of(value))
+
+
+def objects(value: object) -> list[Fields]:
+    """The fields of each item of such a list."""
+    return list(map(fields_of, in_order(value)))
 
 
 def nested(flat: Iterable[tuple[str, Any]]) -> Fields:
@@ -96,15 +105,6 @@ def nested(flat: Iterable[tuple[str, Any]]) -> Fields:
             node = inner
         node.setdefault(last, value)
     return root
-
-
-def in_order(value: object) -> list[Any]:
-    """The items of a list, which may be encoded, or flattened into numbered keys."""
-    value = decoded(value)
-    if isinstance(value, dict):
-        numbers = [key for key in value if str(key).isdecimal()]
-        return [value[key] for key in sorted(numbers, key=lambda key: (len(str(key)), key))]
-    return list(items_of(value))
 
 
 def is_name(text: str) -> bool:
