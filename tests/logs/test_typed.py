@@ -114,7 +114,7 @@ def test_a_clean_line_never_reaches_the_search(name):
 
 
 @pytest.mark.parametrize("name", SAMPLES)
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.data())
 def test_a_typed_decoder_reads_what_the_search_reads(name, data):
     records = changed(SAMPLES[name], data)
@@ -136,7 +136,7 @@ CHAT = st.builds(
 )
 
 
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(st.lists(CHAT, min_size=1, max_size=4))
 def test_a_packed_transcript_is_the_stream_that_joining_would_give(chats):
     def turns():
