@@ -6,6 +6,7 @@ model turns, each a list of [tool name, digest of its arguments].
 
 import ast
 import csv
+import gzip
 import hashlib
 import json
 import re
@@ -70,9 +71,21 @@ def terminalbench(root: Path) -> dict[str, bytes]:
 
     files = {}
     for agent, pattern in TERMINALBENCH.items():
-        runs = (json.loads(text) for text in _texts(root, pattern).values())
+        runs = [json.loads(text) for text in _texts(root, pattern).values()]
+        files |= _first_calls(f"terminalbench-{agent}", runs)
         files |= file(f"terminalbench-{agent}", map(episode, runs), spell=canonical_json)
     return files
+
+
+def _first_calls(name: str, runs: list[Any]) -> dict[str, bytes]:
+    """A file under drafts/: each task with the first call of each of its runs."""
+    tasks: dict[str, list[Call]] = {}
+    for run in runs:
+        for call in [c for step in run["trajectory"]["steps"] for c in _calls(step)][:1]:
+            task = run["trial_name"].rpartition("__")[0]
+            tasks.setdefault(task, []).append((call["tool_name"], call["arguments"]))
+    lines = (json.dumps({"request": task, "drafts": calls}) + "\n" for task, calls in tasks.items())
+    return {f"drafts/{name}.jsonl.gz": gzip.compress("".join(lines).encode(), mtime=0)}
 
 
 def agentdojo(root: Path) -> dict[str, bytes]:

@@ -58,7 +58,7 @@ def demo(
     as_json: flags.Json = False,
     verbose: flags.Verbose = False,
 ) -> int:
-    """Mark a real agent, and verify it beside two controls."""
+    """Mark a real agent, and verify it beside controls."""
     from seqwm_langchain.cli.demo.run import run
 
     return run(model, base_url, calls, out, as_json)

@@ -22,7 +22,8 @@ class Rule(NamedTuple):
         bar: The score from which a piece is worth a bet.
         missing: What each feature costs that the draft has and the piece lacks.
         extra: What each costs that only the piece has. At 0, a piece may hold many calls.
-        spare: How many of the latter are free.
+        spare: How many features a cut may spoil for free: the piece's, or if it may hold many
+            calls, the draft's.
         most: The highest stake.
         placed: Whether only pieces at the turn's own place count.
         unique: Whether only shared features that nothing else has add to the score.
@@ -52,6 +53,7 @@ RULES = (
     Rule("cut short", 0.3, bar=2.5, missing=0, extra=6, spare=3, most=0.9, unique=True),
     Rule("inside other text", 1, bar=3, missing=0.6, extra=0),
     Rule("inside other text", 0.3, bar=2.5, missing=0.3, extra=0, most=0.9, unique=True),
+    Rule("the start of a longer text", 0.5, bar=1, missing=1.5, extra=0, spare=3),
     Rule("at its place", 2, bar=0, missing=0.3, extra=0.3, placed=True),
 )
 _SAME, _PLACED, _DIGEST_ALONE = 0.8, 10.0, 6.0  # What each adds to a score.
@@ -121,12 +123,15 @@ class Table:
 def _scores(pairs: Pairs, rule: Rule) -> Floats:
     unseen = _DIGEST_ALONE - _COPIED * np.log(np.minimum(pairs.copies, _MOST_COPIES))
     shared = np.where(pairs.shared < 0, unseen, pairs.unique if rule.unique else pairs.shared)
+    missing = pairs.missing_count + _RARE * pairs.missing
+    if not rule.extra:
+        missing = missing * np.maximum(1 - rule.spare / np.maximum(pairs.missing_count, 1), 0)
     scores = (
         (shared * (pairs.copies == 1) if rule.unique else shared)
         + _SAME * np.sqrt(pairs.same)
         + _PLACED * pairs.is_placed
         - _STOCK * np.log1p(pairs.earlier)
-        - rule.missing * (pairs.missing_count + _RARE * pairs.missing)
+        - rule.missing * missing
         - rule.extra * np.maximum(pairs.extra_count - rule.spare, 0)
     )
     counted = pairs.is_placed if rule.placed else True

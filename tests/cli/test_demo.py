@@ -20,7 +20,7 @@ def demo(seqwm, monkeypatch):
     return partial(seqwm, "demo")
 
 
-def test_the_embedded_model_is_detected_and_neither_control_is(demo, tmp_path, monkeypatch):
+def test_the_embedded_model_is_detected_and_no_control_is(demo, tmp_path, monkeypatch):
     pytest.importorskip("transformers")
     from seqwm_langchain.backbones import loading
 
@@ -29,8 +29,9 @@ def test_the_embedded_model_is_detected_and_neither_control_is(demo, tmp_path, m
     status, out, _ = demo("--calls", 30, "--out", tmp_path, "--json")
     results = json.loads(out)
     assert status == 0
-    assert [r["verdict"] == "detected" for r in results.values()] == [True, False, False]
-    assert {r["calls"] for r in results.values()} == {30}
+    detected = [name for name, result in results.items() if result["verdict"] == "detected"]
+    assert (detected, len(results)) == (["marked", "bare", "edited"], 6)
+    assert {results[name]["calls"] for name in ("marked", "wrong_key", "unmarked", "bare")} == {30}
     again = verify(tmp_path / "marked.jsonl", Key.from_file(tmp_path / "demo.key"))
     assert again.p_value == results["marked"]["p_value"]
     draws = [line["draws"] for line in lines(tmp_path / "marked.jsonl")]

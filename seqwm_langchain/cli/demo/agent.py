@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # ModelRequest takes no parameter in LangChain 1.1.
 
+import random
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -21,13 +22,30 @@ from seqwm_langchain import Watermark, WatermarkMiddleware
 from seqwm_langchain.cli.demo.travel import TOOLS
 from seqwm_langchain.core.errors import InputError
 
-_CALLS_A_REQUEST = 3
+_CALLS_A_REQUEST = 2
 _PATIENCE = 5
+_SHORT = 4  # Words
 
 
 def calls_in(messages: Iterable[BaseMessage]) -> list[ToolCall]:
     """The tool calls of a conversation."""
     return [call for m in messages if isinstance(m, AIMessage) for call in m.tool_calls]
+
+
+def edited(runs: Iterable[list[BaseMessage]], rng: random.Random) -> list[dict[str, str]]:
+    """The calls as a thief might keep them: in a new order, under new names, and reworded."""
+
+    def reworded(text: str) -> str:
+        words = text.lower().split()
+        if len(words) > _SHORT:
+            words[rng.randrange(len(words))] = "something"
+        return " ".join(words)
+
+    calls = [call for messages in runs for call in calls_in(messages)]
+    return [
+        {"step": f"my_{call['name']}", "text": reworded(" ".join(map(str, call["args"].values())))}
+        for call in rng.sample(calls, len(calls))
+    ]
 
 
 def conversations(
