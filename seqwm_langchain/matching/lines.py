@@ -10,7 +10,8 @@ import msgspec
 
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.logs.trace.line import FIELD, TORN, VERSION
-from seqwm_langchain.matching.sources import Source, Text, parse
+from seqwm_langchain.matching.records import Text, parse
+from seqwm_langchain.matching.sources import Source
 
 _Weights = dict[str, Annotated[float, msgspec.Meta(gt=0, lt=1e30)]]
 _Count = Annotated[int, msgspec.Meta(gt=0)]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from seqwm_langchain.core.actions import canonical_json, digest
 from seqwm_langchain.matching.arrays import Hashes, Indices, joined, runs, sorted_set
-from seqwm_langchain.matching.sources import Batch, Text
+from seqwm_langchain.matching.records import Batch, Text
 
 _CJK = "\u2e80-\u9fff\uac00-\ud7af\uf900-\ufaff\u0e00-\u0e7f"  # Scripts without spaces.
 _TOKEN = re.compile(rf"[{_CJK}]|[^\W{_CJK}]+|[^\w\s{_CJK}]+")

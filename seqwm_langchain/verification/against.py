@@ -17,7 +17,8 @@ from seqwm_langchain.matching.compare import compare
 from seqwm_langchain.matching.draws import read_trace
 from seqwm_langchain.matching.material import Material, read_material
 from seqwm_langchain.matching.pairs import Drafts
-from seqwm_langchain.matching.sources import ARCHIVE, BINARY, Source
+from seqwm_langchain.matching.records import ARCHIVE, BINARY
+from seqwm_langchain.matching.sources import Source
 
 KEYED_SHARE = 0.25
 """The share of α that goes to the keyed test, where the material is a log that it can score."""
@@ -41,6 +42,8 @@ def verify_against(
     source = Source.of(given)
     progress("reading our trace", 0, None)
     trace = read_trace(against, keys, skip_damaged=skip_damaged)
+    if ours := source.leave_out(each.name for each in trace.inputs):
+        trace.warnings.append(f"Left {ours[0]} out of the material: it is our own trace.")
     size = source.size
     workers.expect(8 * size + 2000 * len(trace.draws))  # A byte takes longer here than in a log.
     drafts = Drafts(trace.draws, workers)
@@ -70,8 +73,8 @@ def verify_against(
         on_turns=lambda done: progress("matching", done, len(trace.draws)),
     )  # fmt: skip
     result = replace(result, calls=calls, warnings=(*result.warnings, *warnings))
-    ours = [replace(each, kind=f"our own, {each.kind}") for each in trace.inputs]
-    return _both(result, keyed, alpha) if keyed else result, Log([], [*material.inputs, *ours])
+    inputs = [replace(each, kind=f"our own, {each.kind}") for each in trace.inputs]
+    return _both(result, keyed, alpha) if keyed else result, Log([], [*material.inputs, *inputs])
 
 
 def _unread(material: Material) -> list[str]:

@@ -17,7 +17,7 @@ from benchmarks.matching import agents
 from benchmarks.matching.agents import Task, loose, marked, transcript
 from seqwm_langchain import InputError, verify
 from seqwm_langchain.core.actions import digest
-from seqwm_langchain.matching import sources
+from seqwm_langchain.matching import records
 from seqwm_langchain.matching.pieces import pieces_of, pieces_of_drafts
 from tests.conftest import seeded_key
 from tests.matching.drafts import served, tasks
@@ -136,6 +136,18 @@ def test_objects_and_streams_of_any_kind_are_taken(ours):
         assert verify(source, KEY, against=drafts).against.served == 40
 
 
+def test_our_trace_in_the_suspects_folder_accuses_nobody(tmp_path, trace):
+    served(KEY, trace)
+    (tmp_path / "theirs.txt").write_text("SELECT 1 FROM dual")
+    result = verify(tmp_path, KEY, against=trace)
+    assert result.p_value == 1 and "our own trace" in result.warnings[0]
+
+
+def test_paths_that_do_not_exist_are_not_taken_for_texts(ours):
+    with pytest.raises(InputError, match="no file"):
+        verify(["a.jsonl", "b.jsonl"], KEY, against=ours[0])
+
+
 def test_text_without_spaces_is_found_when_cut(trace):
     rng = random.Random(0)
     text = lambda: "".join(chr(0x4E00 + rng.randrange(300)) for _ in range(15))  # noqa: E731
@@ -154,7 +166,8 @@ def test_requests_and_neighbours_place_stock_calls(trace, keep_drafts):
     p_of = lambda source: verify(source, KEY, against=trace).against.p_value  # noqa: E731
     assert p_of(loose(rng.sample([call for run in runs for call in run], 90))) > 0.01
     assert p_of([transcript(run[:1]) for run in runs]) < 1e-9
-    assert p_of([{"goal": run[0].request, "did": run[0].arguments} for run in runs]) < 1e-9
+    rows = [{"goal": run[0].request, "did": run[0].arguments, "x": "y" * 99} for run in runs]
+    assert p_of(rows) == p_of(io.StringIO(json.dumps({"data": rows}))) < 1e-9
     assert p_of([transcript([c._replace(request="?") for c in run[1:]]) for run in runs]) < 1e-9
 
 
@@ -180,7 +193,7 @@ def test_the_result_is_the_same_in_small_parts_on_any_executor(ours, tmp_path, m
     run = partial(verify, path, KEY, against=ours[0])
     expected = run(on_progress=lambda stage, *_: stages.add(stage))
     assert {"reading", "matching"} <= stages
-    monkeypatch.setattr(sources, "BLOCK", 1000)
+    monkeypatch.setattr(records, "BLOCK", 1000)
     with ThreadPoolExecutor(2) as pool:
         assert run(executor=pool) == expected
     options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
