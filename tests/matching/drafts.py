@@ -23,6 +23,12 @@ def tasks(rng, count=40, turns=1):
     return [Task(f"Request {n}", [turn() for _ in range(turns)]) for n in range(count)]
 
 
+def repeating(asked):
+    """One request again and again, with one draft that every turn has, so that draws are fresh."""
+    stock = ("sql", {"query": "SELECT 1"})
+    return [Task("Same", [[stock, *turn[1:]] for turn in task.turns]) for task in asked]
+
+
 def served(key, trace, count=40, turns=1, seed=0, **settings):
     """The calls of a marked agent, in a new order."""
     rng = random.Random(seed)

@@ -25,7 +25,7 @@ from seqwm_langchain.matching.pairs import Drafts, find_pairs
 from seqwm_langchain.matching.sources import Source
 from tests.conftest import seeded_key
 from tests.helpers import lines
-from tests.matching.drafts import query, served, tasks
+from tests.matching.drafts import query, repeating, served, tasks
 
 ALPHA, TRIALS, MOST_FALSE = 0.1, 30, 7  # A valid test passes at least 99 times in 100.
 
@@ -73,7 +73,7 @@ def repeated_contexts(key, trace, rng):
 
 def fresh_draws_with_one_seed(key, trace, rng):
     """Another team runs this library on the same request, with the same seed and its own key."""
-    asked, seed = [Task("Same", task.turns) for task in tasks(rng, 25)], rng.random()
+    asked, seed = repeating(tasks(rng, 25)), rng.random()
     marked(asked, key, trace, random.Random(seed))
     theirs = marked(asked, key.derive("theirs"), None, random.Random(seed), keep_drafts=False)
     return loose(call for [call] in theirs), trace

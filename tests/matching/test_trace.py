@@ -13,7 +13,7 @@ from seqwm_langchain.logs.sources.langsmith_project import project_runs
 from tests.conftest import seeded_key
 from tests.helpers import ask, fake, lines, marked_agent
 from tests.langsmith_server import LangSmithServer
-from tests.matching.drafts import served, tasks
+from tests.matching.drafts import repeating, served, tasks
 from tests.matching.test_innocent import as_0_2, write
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -53,9 +53,9 @@ def test_a_langsmith_export_serves_as_our_side(mark, key, trace, streamed):
 
 def test_fresh_draws_count(key, trace):
     rng = random.Random(0)
-    runs = marked([task._replace(request="Same") for task in tasks(rng)], key, trace, rng)
+    runs = marked(repeating(tasks(rng)), key, trace, rng)
     assert sum("fresh" in line for line in lines(trace)) == 39
-    assert verify(loose(call for [call] in runs), key, against=trace).against.served == 40
+    assert verify(loose(call for [call] in runs), key, against=trace).against.p_value < 1e-9
 
 
 def test_both_tests_are_paid_for(key, trace):

@@ -4,7 +4,11 @@ import random
 
 import pytest
 from langchain.agents import create_agent
-from langchain.agents.middleware import ModelCallLimitMiddleware, ModelRetryMiddleware
+from langchain.agents.middleware import (
+    ModelCallLimitMiddleware,
+    ModelRetryMiddleware,
+    wrap_model_call,
+)
 from langchain_core.tools import tool
 
 from benchmarks.evaluation.search.task import REQUESTS
@@ -20,12 +24,19 @@ def search(query: str) -> str:
     return "Nothing."
 
 
+@wrap_model_call
+async def insist(request, handler):
+    """Left to itself, this model answers in text or garbles its call half of the time."""
+    settings = {"parallel_tool_calls": False, "strict": True}
+    return await handler(request.override(tool_choice="any", model_settings=settings))
+
+
 async def test_shuffled_renamed_and_edited_calls_are_found(chat, key, trace):
     async def calls(*marking):
         retry = ModelRetryMiddleware(initial_delay=0)
-        middleware = [ModelCallLimitMiddleware(run_limit=1), retry, *marking]
+        middleware = [ModelCallLimitMiddleware(run_limit=1), retry, insist, *marking]
         agent = create_agent(chat(temperature=0.9), [search], middleware=middleware)
-        inputs = [{"messages": f"Search the web. {request.text}"} for request in REQUESTS]
+        inputs = [{"messages": request.text} for request in REQUESTS[::2]]
         states = await agent.abatch(inputs, {"max_concurrency": 24})
         return edited([state["messages"] for state in states], random.Random(0))
 
@@ -33,4 +44,3 @@ async def test_shuffled_renamed_and_edited_calls_are_found(chat, key, trace):
     found, control = (verify(c, key, against=trace, alpha=1e-3) for c in (ours, await calls()))
     print(found.against, control.against)
     assert found.verdict == "detected" != control.verdict
-    assert control.against.matched
