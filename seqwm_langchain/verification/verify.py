@@ -158,7 +158,7 @@ def _with_advice(result: Result, log: Log) -> Result:
 
 
 def _tally(bucket: list[bytes], scheme: Scheme | None) -> Tally:
-    return Tally.of((stream for _, stream in assembly.assemble(assembly.unpack(bucket))), scheme)
+    return Tally.of(assembly.streams(bucket), scheme)
 
 
 def _rescore(log: Log, model: Any, tools: Any, progress: OnProgress) -> list[str]:

@@ -2,6 +2,7 @@
 
 import json
 import random
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ from tests.langsmith_server import LangSmithServer
 from tests.matching.drafts import repeating, served, tasks
 from tests.matching.test_innocent import as_0_2, write
 
+YESTERDAY = datetime.now(UTC) - timedelta(days=1)
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
@@ -44,7 +46,7 @@ def test_a_langsmith_export_serves_as_our_side(mark, key, trace, streamed):
             )
             shown += [c["args"] for m in state["messages"] for c in getattr(m, "tool_calls", ())]
         client.flush()
-        result = verify(shown, key, against=project_runs("p", client=client))
+        result = verify(shown, key, against=project_runs("p", client=client, since=YESTERDAY))
         exported = list(server.runs.values())
     assert result.against.served == result.against.matched == 24
     assert result.p_value == verify(shown, key, against=trace).p_value < 1e-6
