@@ -7,6 +7,7 @@ from seqwm_langchain.calls.draft import Draft
 from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.calls.reply import Reply
 from seqwm_langchain.core.decision import Decision
+from seqwm_langchain.core.errors import MarkingError
 
 HELD_ANSWER = 2000
 """How many characters of a streamed answer wait for a draw among whole answers."""
@@ -35,6 +36,11 @@ class Backbone(ABC):
     def drafts(self, call: ModelCall) -> tuple[int, bool]:
         """How many drafts it takes for `call`, and whether the extra ones share one prompt."""
         return 4, False
+
+    def why_not(self, call: ModelCall) -> Plan[MarkingError | None]:
+        """Why it cannot serve this model at all. Finding out asks the model for no draft."""
+        yield from ()
+        return None
 
     def unsteered(self, call: ModelCall) -> Plan[Reply]:
         """Answer a call that cannot be marked."""

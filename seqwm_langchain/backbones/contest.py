@@ -11,7 +11,7 @@ from seqwm_langchain.core.actions import digest
 from seqwm_langchain.core.decision import Candidate, Choice, Decision
 
 
-def entrants(answers: Sequence[AIMessage], decision: Decision) -> dict[int, str]:
+def eligible(answers: Sequence[AIMessage], decision: Decision) -> dict[int, str]:
     """The first tool of each answer that may stand in for the first answer, by index.
 
     Excluded calls are never changed, so it must make the very same ones. That splits all possible
@@ -30,7 +30,7 @@ def settle(answers: Sequence[AIMessage], decision: Decision) -> tuple[int, Choic
 
     The first answer is the agent's own. It stands, with no choice, unless it makes valid calls.
     """
-    names = entrants(answers, decision)
+    names = eligible(answers, decision)
     if 0 not in names:
         return 0, None
     candidates = [Candidate(name, answers[at].tool_calls[0]["args"]) for at, name in names.items()]
@@ -42,7 +42,7 @@ def settle_call(
     answers: Sequence[AIMessage], decision: Decision, choice: Choice
 ) -> tuple[int, Choice]:
     """The call draw, among the answers that call the chosen tool first. There must be one."""
-    places = [index for index, name in entrants(answers, decision).items() if name == choice.name]
+    places = [index for index, name in eligible(answers, decision).items() if name == choice.name]
     arguments = [answers[index].tool_calls[0]["args"] for index in places]
     winner, choice = decision.draw_call(choice, arguments)
     return places[winner], choice

@@ -89,7 +89,7 @@ class ModelCall:
         """This call, with other keyword arguments."""
         return replace(self, kwargs={**self.kwargs, **kwargs})
 
-    def rival(self, number: int) -> Self:
+    def extra(self, number: int) -> Self:
         """The call for one more sample. A fixed seed gives way to one of the sample's own.
 
         That seed depends on the conversation, so a seeded run repeats, but no two requests share

@@ -48,13 +48,6 @@ def together(plans: Sequence[Plan[T]]) -> Plan[list[T]]:
     return cast(list[T], (yield from batch.results()))
 
 
-def within(seconds: float, plans: Sequence[Plan[T]]) -> Plan[list[T | None]]:
-    """Carry out plans all at once. Those that take longer are given up, and give `None`."""
-    batch = Background(plans)
-    yield from batch.start()
-    return (yield from batch.results(seconds))
-
-
 class Background(Generic[T]):
     """Plans that run beside the one that started them, in tasks or in threads.
 

@@ -10,12 +10,8 @@ from seqwm_langchain.calls.call import ModelCall
 def one_attempt(call: ModelCall, seconds: float | None = None) -> ModelCall:
     """`call`, tried once. Where the SDK can, it also hangs up after `seconds` of silence."""
     model, kwargs = call.model, {}
-    packages = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
-    own = vars(model).get("request_timeout") or vars(model).get("timeout")
-    if isinstance(own, int | float) and "langchain_openrouter" in packages:
-        own /= 1000
-    if seconds and isinstance(own, int | float):
-        seconds = min(seconds, own)
+    packages, own = _packages(call), own_timeout(call)
+    seconds = min(seconds, own) if seconds and own else seconds
     fields = _clients(model, {"max_retries": 0} | ({"timeout": seconds} if seconds else {}))
     if "langchain_openrouter" in packages:
         kwargs = {"retries": None, "timeout_ms": seconds and round(1000 * seconds)}
@@ -32,6 +28,17 @@ def one_attempt(call: ModelCall, seconds: float | None = None) -> ModelCall:
     )
 
 
+def own_timeout(call: ModelCall) -> float | None:
+    """The seconds that the agent allows a request, if it says."""
+    found = map(call.setting, ("timeout", "request_timeout", "default_request_timeout"))
+    own = next((each for each in found if isinstance(each, int | float) and each > 0), None)
+    return own / 1000 if own and "langchain_openrouter" in _packages(call) else own
+
+
+def _packages(call: ModelCall) -> set[str]:
+    return {kind.__module__.partition(".")[0] for kind in type(call.model).__mro__}
+
+
 def _clients(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     """Copies of the model's SDK clients that have `options`, by the name of their field."""
     fields: dict[str, Any] = {}
@@ -39,7 +46,8 @@ def _clients(model: Any, options: dict[str, Any]) -> dict[str, Any]:
         chat = vars(model).get(f"{prefix}client")
         root = vars(model).get(f"root_{prefix}client") or getattr(chat, "_client", None)
         own = getattr(model, f"_{prefix}client", None)
-        if hasattr(root, "with_options"):  # OpenAI's SDK, and those built like it, such as Groq's.
+        # OpenAI's SDK, and those built like it, such as Groq's.
+        if hasattr(root, "with_options") and hasattr(root, "chat"):
             # A client that the user has replaced or patched would not be copied with the rest.
             if root and chat is root.chat.completions and "create" not in vars(chat):
                 root = root.with_options(**options)

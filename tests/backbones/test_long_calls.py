@@ -1,9 +1,13 @@
 """Long calls on vLLM: a draw among their openings, of which only the winner is finished."""
 
-import pytest
+from collections import Counter
 
-from benchmarks.simulated_vllm import SimulatedVLLM
+import pytest
+from scipy.stats import chisquare
+
+from benchmarks.simulated_vllm import SimulatedVLLM, hermes
 from seqwm_langchain import Watermark, verify
+from seqwm_langchain.backbones.vllm import step, writer
 from seqwm_langchain.backbones.vllm.families import read_opening
 from seqwm_langchain.backbones.vllm.writer import LONGEST_RIVAL
 from tests.backbones.test_vllm import resuming
@@ -68,3 +72,22 @@ def test_the_files_are_found_and_an_unmarked_runs_are_not(key, trace):
 )
 def test_an_opening_is_parsed_as_far_as_it_goes(text, opening):
     assert read_opening(text) == opening
+
+
+def test_calls_that_go_wrong_after_their_opening_keep_their_frequency(key, monkeypatch):
+    """The winner's flaw shows only once it is finished. The draft then stands."""
+    for module in (step, writer):
+        monkeypatch.setattr(module, "LONGEST_RIVAL", 3)
+    shares = {"a b c d e": 0.3, "a b c d broken": 0.3, "f g h i j": 0.1, "f": 0.3}
+    mark, counts = Watermark(key, on_error="raise"), Counter()
+    with SimulatedVLLM(
+        {"search": 1.0},
+        arguments=[({"query": text}, share) for text, share in shares.items()],
+        write=lambda *call: hermes(*call).replace('broken"', "broken"),
+    ) as server:
+        model = mark.wrap(server.model(**server.in_process())).bind_tools(SEARCH)
+        for said in map(model.invoke, map(str, range(500))):
+            counts[query(said) if said.tool_calls else "a b c d broken"] += 1
+    assert mark.stats.marked > 200
+    expected = [500 * share for share in shares.values()]
+    assert chisquare([counts[text] for text in shares], expected).pvalue > 0.001

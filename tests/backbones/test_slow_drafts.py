@@ -8,7 +8,7 @@ from langchain_core.messages import AIMessage
 from scipy.stats import binomtest
 
 from seqwm_langchain import SampledBackbone, Scheme, Watermark
-from seqwm_langchain.backbones.sampled import backbone, sampler
+from seqwm_langchain.backbones.sampled import endpoint, sampler
 from seqwm_langchain.calls import breaker, draft, plan
 from seqwm_langchain.testing import FakeToolModel
 from tests.helpers import TOOLS
@@ -53,7 +53,7 @@ def test_long_calls_keep_their_frequency(key, monkeypatch, shares_speed, timeout
         def cancel(self):
             pass
 
-    for module in (sampler, backbone, draft):
+    for module in (sampler, endpoint, draft):
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: world.now))
     monkeypatch.setattr(sampler, "Background", Batch)
     monkeypatch.setattr(breaker.Breaker, "resting", None)  # Pauses would only hide a bias.

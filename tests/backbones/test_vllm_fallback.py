@@ -192,3 +192,10 @@ def test_a_whole_draft_that_writes_a_file_stands(mark):
         run(mark, server, count=3, presence_penalty=1)
     asked = [body.get("n") for path, body in server.requests if body.get("tools")]
     assert (asked, mark.stats.unmarked) == ([None] * 3, {"long_call": 3})
+
+
+def test_extra_drafts_start_early_only_where_they_are_sure_to_be_needed(key):
+    mark = Watermark(key, exclude=["delete"])
+    with SimulatedVLLM({"delete": 1.0}) as server:
+        mark.wrap(server.model()).bind_tools(TOOLS, tool_choice="any").invoke("Hi")
+    assert [body.get("n") for _, body in server.requests if body.get("tools")] == [None]

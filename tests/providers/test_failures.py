@@ -205,6 +205,8 @@ def test_a_thread_that_is_given_up_stops_after_its_current_request():
         finally:
             closed.set()
 
-    assert plan.run(plan.within(0.5, [reading()])) == [None]
+    batch = plan.Background([reading()])
+    plan.run(batch.start())
+    assert plan.run(batch.results(0.5)) == [None]
     release.set()
     assert closed.wait(20) and reads == [True]

@@ -1,7 +1,6 @@
 """`SampledBackbone`: the key picks one of several whole answers."""
 
 import math
-import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,9 +9,9 @@ from typing import Any
 from langchain_core.messages import AIMessage
 
 from seqwm_langchain.backbones.base import HELD_ANSWER, Backbone
-from seqwm_langchain.backbones.contest import entrants, settle, settle_arguments, settle_call
-from seqwm_langchain.backbones.sampled.sampler import Answer, Endpoint, Sampler
-from seqwm_langchain.backbones.sampled.throttle import Throttle
+from seqwm_langchain.backbones.contest import eligible, settle, settle_arguments, settle_call
+from seqwm_langchain.backbones.sampled.endpoint import Endpoint
+from seqwm_langchain.backbones.sampled.sampler import Answer, Sampler
 from seqwm_langchain.calls import internals
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.draft import Draft
@@ -64,8 +63,9 @@ class SampledBackbone(Backbone):
         call, extra = (replace(each, may_be_discarded=True) for each in (call, extra or call))
         endpoint = self._endpoint(call)
         sampler = Sampler(endpoint, patience_for(call, decision), self._timeout)
-        needed = self.eager and (call.must_call or decision.only_answers)
-        early = call.temperature != 0 and (needed or time.monotonic() < endpoint.slow_until)
+        must_call = call.must_call and all(map(decision.keys_calls_of, call.allowed))
+        needed = self.eager and (must_call or decision.only_answers)
+        early = call.temperature != 0 and (needed or endpoint.is_slow)
         try:
             if early:
                 yield from sampler.start(extra, self._wanted(call, decision))
@@ -165,16 +165,16 @@ class SampledBackbone(Backbone):
         if len(hot) == 1:  # Some models take no other temperature, such as while they think.
             reply = _winner(answers, *settle(messages, decision))
             return replace(reply, fallback=_without_heat(sampler.fault))
-        names = entrants(self._messages(hot), decision)
+        names = eligible(self._messages(hot), decision)
         sample = [name for index, name in names.items() if index and not decision.standing(name)]
         choice = decision.choose(Counter(sample or [names[0]]), (sample or [names[0]])[0])
-        if choice.name in entrants(messages, decision).values():
+        if choice.name in eligible(messages, decision).values():
             if len(answers) == 1:
                 return replace(own.reply, choice=choice)
             return _winner(answers, *settle_call(messages, decision, choice))
         forced = _forced(call, choice.name)
         others = [own, *((yield from sampler.extras(forced, 1)) if forced else ()), *hot[1:]]
-        places = entrants(self._messages(others), decision)
+        places = eligible(self._messages(others), decision)
         return _winner(others, next(i for i in places if places[i] == choice.name), choice)
 
     def _heat_arguments(
@@ -204,7 +204,7 @@ class SampledBackbone(Backbone):
         address = call.setting("openai_api_base") or call.setting("base_url")
         identity = f"{type(model)} {address} {internals.model_name(model, call.kwargs)}"
         known = self._endpoints.get(identity)
-        return known or self._endpoints.setdefault(identity, Endpoint(Throttle()))
+        return known or self._endpoints.setdefault(identity, Endpoint())
 
 
 def _winner(answers: list[Answer], index: int, choice: Choice | None) -> Reply:

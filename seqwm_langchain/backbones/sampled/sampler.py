@@ -6,26 +6,27 @@ The agent's own request goes alone and unchanged, so it fails and succeeds as it
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
 from langchain_core.messages import UsageMetadata
 from langchain_core.messages.ai import add_usage, subtract_usage
 
+from seqwm_langchain.backbones.sampled import advice
 from seqwm_langchain.backbones.sampled.checks import is_copy, loses_fields
-from seqwm_langchain.backbones.sampled.throttle import Throttle, spare_requests
+from seqwm_langchain.backbones.sampled.endpoint import REMEMBERED, Endpoint
+from seqwm_langchain.backbones.sampled.throttle import spare_requests
 from seqwm_langchain.calls import faults, internals
 from seqwm_langchain.calls.breaker import AFTER_TIMEOUT
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.draft import Draft
 from seqwm_langchain.calls.plan import Background, Plan, T, sleep
 from seqwm_langchain.calls.reply import Reply, message_of, ran_out, usage_of
-from seqwm_langchain.calls.retries import one_attempt
+from seqwm_langchain.calls.retries import one_attempt, own_timeout
 from seqwm_langchain.calls.usage import single_out
 from seqwm_langchain.core.errors import MarkingError
 
-_REMEMBERED = 600.0
 _OWN_WAITS = (0.5, 1, 2, 4, 8, 15, 15, 15)  # They outlast a limit that counts by the minute.
 _LONGEST_WAIT, _POLL = 60.0, 0.02
 # A server that shares its speed takes up to this much longer for drafts that it writes together.
@@ -45,33 +46,6 @@ class Answer(NamedTuple):
 
 
 _Outcome = list[Answer] | Exception
-
-
-@dataclass
-class Endpoint:
-    """What has been learnt of one model at one provider.
-
-    Attributes:
-        slow_until: Up to when its drafts count as slow enough to come near the timeout.
-    """
-
-    throttle: Throttle
-    takes_n: bool = False
-    no_n_until: float = -math.inf
-    slow_until: float = -math.inf
-
-    def may_try_n(self, call: ModelCall) -> bool:
-        """Whether to ask for the extra drafts in one request."""
-        return (
-            "n" in type(call.model).model_fields
-            and not call.streaming  # LangChain would run the answers' chunks together.
-            and "response_format" not in call.kwargs  # One that fails to parse would fail them all.
-            and time.monotonic() >= self.no_n_until
-        )
-
-    def do_without_n(self) -> None:
-        """Ask for each draft apart, for a while."""
-        self.takes_n, self.no_n_until = False, time.monotonic() + _REMEMBERED
 
 
 class Sampler:
@@ -136,7 +110,9 @@ class Sampler:
                 asked = faults.retry_after(error)
                 if draft.started or left <= 0 or asked > left or not self._throttle.caused(error):
                     raise
-                self._throttle.back_off(_limited("The provider is at its limit"), _LONGEST_WAIT)
+                self._throttle.back_off(
+                    advice.limited("The provider is at its limit"), _LONGEST_WAIT
+                )
                 while self._throttle.in_flight and left > 0:
                     yield from sleep(_POLL)
                     left -= _POLL
@@ -147,7 +123,7 @@ class Sampler:
 
     def extras(self, call: ModelCall, wanted: int) -> Plan[list[Answer]]:
         """Up to `wanted` more answers. A failure only sets `fault`."""
-        if wanted < 1 or not self._is_quick(self._own_seconds, wanted):
+        if wanted < 1 or not self._is_quick(call, self._own_seconds, wanted):
             return []
         answers: list[Answer] = []
         left = wanted
@@ -158,13 +134,13 @@ class Sampler:
             if batch is None:
                 break
             outcomes = yield from self._collect(batch, sizes)
-            if outcomes is None or not self._is_quick(time.monotonic() - start, wanted):
+            if outcomes is None or not self._is_quick(call, time.monotonic() - start, wanted):
                 return []
             answers += [answer for each in outcomes if isinstance(each, list) for answer in each]
             left -= len(answers) if sizes[0] > 1 and not self._endpoint.takes_n else sum(sizes)
         if self._own and any(is_copy(self._own.reply.message, a.reply.message) for a in answers):
-            self.fault = _cached()
-            self._throttle.back_off(self.fault, _REMEMBERED)
+            self.fault = advice.cached()
+            self._throttle.back_off(self.fault, REMEMBERED)
             return []
         return answers
 
@@ -183,11 +159,13 @@ class Sampler:
             reply.spend(subtract_usage(reduce(add_usage, usages), reply.message.usage_metadata))
         reply.extra_drafts = sum(self._sizes)
 
-    def _is_quick(self, seconds: float, count: int) -> bool:
+    def _is_quick(self, call: ModelCall, seconds: float, count: int) -> bool:
         """Whether drafts that took `seconds` may enter a draw with `count` extra ones."""
-        if seconds > self._timeout / min(count, _SLOWDOWN):
-            self._endpoint.slow_until = time.monotonic() + _REMEMBERED
-            self.too_slow = seconds > self._timeout or not self._together
+        own = None if call.streaming else own_timeout(call)  # In a stream it is for each chunk.
+        limit = min(self._timeout, own or math.inf)
+        if seconds > limit / min(count, _SLOWDOWN):
+            self._endpoint.note_slow()
+            self.too_slow = seconds > limit or not self._together
         return not self.too_slow
 
     def _split(self, call: ModelCall, count: int) -> list[int]:
@@ -204,7 +182,7 @@ class Sampler:
         self._deadline = min(self._deadline, time.monotonic() + self._timeout)
         room = yield from spare_requests(call.model.rate_limiter, len(sizes))
         if room < len(sizes):
-            self.fault = _limited("The model's `rate_limiter` has no requests to spare")
+            self.fault = advice.limited("The model's `rate_limiter` has no requests to spare")
             self._throttle.back_off(self.fault)
         if not room:
             return None
@@ -223,13 +201,13 @@ class Sampler:
         outcomes = [each for each in found if each is not None]
         errors = [each for each in outcomes if isinstance(each, Exception)]
         if len(outcomes) < len(found) or any(map(faults.is_timeout, errors)):
-            self.fault = _late(self._timeout)
-            self._endpoint.slow_until = time.monotonic() + _REMEMBERED
+            self.fault = advice.late(self._timeout)
+            self._endpoint.note_slow()
             self._throttle.back_off(self.fault, AFTER_TIMEOUT)
             return None
         doubts_n = sizes[0] > 1 and not self._endpoint.takes_n
         for error in errors:
-            self.fault = _failed(error)
+            self.fault = advice.failed(error)
             if doubts_n:  # A provider that has never taken `n` may refuse it with any error.
                 self._endpoint.do_without_n()
             elif len(errors) == len(outcomes) and (faults.status_of(error) or 500) >= 500:
@@ -242,7 +220,7 @@ class Sampler:
 
     def _extra(self, call: ModelCall, number: int) -> Plan[_Outcome]:
         try:
-            call = replace(call, admitted=True, run_manager=None, on_drafted=None).rival(number)
+            call = replace(call, admitted=True, run_manager=None, on_drafted=None).extra(number)
             call = one_attempt(call, self._timeout)
             with self._throttle.sending():
                 size = self._sizes[number]
@@ -285,36 +263,8 @@ class Sampler:
     def _note(self, error: Exception, sent: int | None = None) -> None:
         """Pause if the provider asks for that. `sent` requests at once may have been too many."""
         if faults.is_rate_limit(error):
-            self.fault = _limited("The provider answered 429")
+            self.fault = advice.limited("The provider answered 429")
             self._throttle.narrow(self.fault, faults.retry_after(error), sent)
         elif faults.is_overload(error):
-            self.fault = _failed(error)
+            self.fault = advice.failed(error)
             self._throttle.narrow(self.fault, faults.retry_after(error), sent)
-
-
-def _failed(error: Exception) -> MarkingError:
-    advice = "Extra drafts are asked for again on later turns."
-    return faults.as_fault(error, "An extra draft", "scoring_failed", advice)
-
-
-def _late(timeout: float) -> MarkingError:
-    return MarkingError(
-        f"An extra draft did not come within {timeout:g} seconds, so extra drafts are paused. "
-        "If the model needs longer, raise the backbone's `timeout`.",
-        "timeout",
-    )
-
-
-def _limited(cause: str) -> MarkingError:
-    return MarkingError(
-        f"{cause}, so extra drafts are paused. Raise the limit, or lower `samples`.", "rate_limited"
-    )
-
-
-def _cached() -> MarkingError:
-    return MarkingError(
-        "An extra draft was a copy of the agent's own, ids and all, so a gateway or proxy caches "
-        "the model's answers. Copies carry no mark, and extra drafts are paused for 10 minutes. "
-        "Turn that cache off for this agent, or give the model a `seed`, which each draft varies.",
-        "cached_drafts",
-    )

@@ -15,6 +15,7 @@ from seqwm_langchain.calls.draft import Draft
 from seqwm_langchain.calls.faults import as_fault
 from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.calls.reply import Reply
+from seqwm_langchain.calls.retries import own_timeout
 from seqwm_langchain.core.decision import Decision
 from seqwm_langchain.core.errors import InputError, MarkingError
 
@@ -76,12 +77,19 @@ class VLLMBackbone(Backbone):
         try:
             request, server, known = yield from self._reach(call)
         except Exception as error:
-            fault = as_fault(error, "Reading the model's settings", "no_backbone")
+            fault = _out_of_reach(error)
         else:
             reply = yield from Route(request, server, known, decision, self._sampled).run()
             reply.spend(server.usage)
             return reply
         return replace((yield from Draft(call).unsteered()), fault=fault)
+
+    def why_not(self, call: ModelCall) -> Plan[MarkingError | None]:
+        try:
+            yield from self._reach(call)
+        except Exception as error:
+            return _out_of_reach(error)
+        return None
 
     def drafts(self, call: ModelCall) -> tuple[int, bool]:
         return self.samples, True
@@ -133,9 +141,13 @@ class VLLMBackbone(Backbone):
             "headers": request.fields.get("extra_headers") or {},
             "params": request.fields.get("extra_query") or {},
         }
-        server = Server(clients, common, options, known.link, request.timeout)
+        server = Server(clients, common, options, known.link, own_timeout(call))
         if known.is_vllm is None:
             yield from known.identify(server, common["model"])
         if not known.is_vllm:
             raise no_backbone(f"{server.url} does not say that it is a vLLM server")
         return request, server, known
+
+
+def _out_of_reach(error: Exception) -> MarkingError:
+    return as_fault(error, "Reading the model's settings", "no_backbone")

@@ -7,7 +7,8 @@ from langchain_core.messages import AIMessage
 
 from seqwm_langchain.backbones.sampled import SampledBackbone
 from seqwm_langchain.backbones.sampled.backbone import patience_for
-from seqwm_langchain.backbones.sampled.sampler import Endpoint, Sampler
+from seqwm_langchain.backbones.sampled.endpoint import Endpoint
+from seqwm_langchain.backbones.sampled.sampler import Sampler
 from seqwm_langchain.backbones.vllm.server.client import Server
 from seqwm_langchain.backbones.vllm.server.request import (
     NEUTRAL,

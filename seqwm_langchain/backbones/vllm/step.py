@@ -23,7 +23,7 @@ from typing import Any
 
 from langchain_core.messages.ai import add_usage
 
-from seqwm_langchain.backbones.contest import entrants
+from seqwm_langchain.backbones.contest import eligible
 from seqwm_langchain.backbones.vllm.families import read_arguments, read_calls
 from seqwm_langchain.backbones.vllm.names.scorer import Scorer
 from seqwm_langchain.backbones.vllm.server.client import Server
@@ -67,6 +67,7 @@ class ExactStep:
         self._request, self._server, self._defaults = request, server, defaults
         self._sampling = sampling
         self._fault: MarkingError | None = None
+        self._lost = False
         self._span: Span
         self._writer: Writer
         self._choice: Choice
@@ -113,13 +114,13 @@ class ExactStep:
                 turn = yield from self._draw(decision, name, others)
         # A streamed draft goes on beside our requests, so its flaws may only show afterwards.
         own = message_of((yield from self.draft.finish())) if turn else None
-        if turn and own and not self._flaw(name) and 1 in entrants([own, turn.message], decision):
+        if turn and own and not self._flaw(name) and 1 in eligible([own, turn.message], decision):
             reply = self._replaced(name, turn)
         else:
-            reply = yield from self.draft.keep()
+            reply = replace((yield from self.draft.keep()), unserved=self._lost)
         choice = self._choice
         if flaw := self._flaw(name):
-            choice = Choice(name, unmarked=flaw)
+            choice, reply.unserved = Choice(name, unmarked=flaw), False
         elif not choice.drawn and self._fault:
             choice = Choice(name, unmarked=self._fault.reason)
         elif not choice.drawn and others:  # The one call wins the draw.
@@ -151,6 +152,7 @@ class ExactStep:
             if scorer.fault:
                 raise scorer.fault
         winner, writer = self._choice.name, self._writer
+        self._lost = winner != name
         wanted = others and decision.keys_calls_of(winner) and self.goes_on_freely
         # For another tool the draft is only a hint of whether candidates pay, and biases nothing.
         fork = (yield from self.first_doubt()) if wanted else None
@@ -181,6 +183,7 @@ class ExactStep:
         index, self._choice = decision.draw_call(self._choice, arguments, opening=opening)
         if winner == name and not index:
             return None
+        self._lost = True
         # The winner is the agent's own call now, so it gets the time that such a call takes.
         self._server.allow(2 * self.draft.seconds)
         return (yield from writer.finish(winner, turns[index]))

@@ -197,7 +197,7 @@ class Writer:
     def _force(self, winner: str) -> Plan[Written]:
         """Ask again with `tool_choice`, for families whose arguments only the server can parse."""
         named = {"type": "function", "function": {"name": winner}}
-        call = one_attempt(replace(self._request.call.rival(1), streaming=False))
+        call = one_attempt(replace(self._request.call.extra(1), streaming=False))
         with self._server.waiting("Writing the winner's call", "rewrite_failed", True) as seconds:
             result = yield from call.but(tool_choice=named, timeout=seconds).generate()
         message = message_of(result)

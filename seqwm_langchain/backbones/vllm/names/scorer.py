@@ -67,7 +67,7 @@ class Scorer:
         return normalised({tool: masses.known.get(tool, 0.0) for tool in self._offered})
 
     def _sure_mass(self, scheme: Scheme) -> float | None:
-        """The chance of the name's very tokens, if all rivals together fall under the guard."""
+        """The chance of the name's very tokens, if all other tools fall under the guard."""
         tap, sampling = self._tap, self._sampling
         places = range(self._span.lead, self._span.closing + 1)
         mass = math.prod(tap.least_mass(index, sampling) for index in places)

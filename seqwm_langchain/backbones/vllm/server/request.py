@@ -57,12 +57,6 @@ class Request:
         return {name: self.fields[name] for name in names if name in self.fields}
 
     @property
-    def timeout(self) -> float | None:
-        """The seconds that the agent allows a request, if it says."""
-        own = self.fields.get("timeout") or getattr(self.call.model, "request_timeout", None)
-        return own if isinstance(own, int | float) else None
-
-    @property
     def asks_for_grammar(self) -> bool:
         """Whether the request has the server hold the model to a grammar."""
         return (
