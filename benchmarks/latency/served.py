@@ -6,6 +6,7 @@ import math
 import os
 import re
 import secrets
+import subprocess
 import time
 from collections import Counter
 from contextlib import suppress
@@ -41,7 +42,7 @@ class Method(NamedTuple):
     """A way to answer. With no `samples` it is the unmarked agent.
 
     Attributes:
-        fallback: Whether to bring on the fallback, unseeded so that its drafts share one request.
+        fallback: Whether to bring on the fallback.
     """
 
     samples: int | None = None
@@ -60,7 +61,10 @@ class Agent:
         totals: The steps so far, and their seconds, requests, tokens and swaps.
     """
 
-    def __init__(self, base_url: str, name: str, task: Task, key: Key, method: Method) -> None:
+    def __init__(
+        self, base_url: str, name: str, task: Task, key: Key, pid: int | None, method: Method
+    ) -> None:
+        self._pid = pid
         self.totals: Counter[str] = Counter()
         self._base_url, self._key, self._method = base_url, key, method
         self._folder = TemporaryDirectory()
@@ -84,8 +88,8 @@ class Agent:
         self._model = self.mark.wrap(model) if method.samples else model
 
     async def answer(self, request: Request) -> AIMessage:
-        seed = None if self._method.fallback else request.seed
-        return await self._model.ainvoke([("system", request.system), request.text], seed=seed)
+        messages = [("system", request.system), request.text]
+        return await self._model.ainvoke(messages, seed=request.seed)
 
     async def warm_up(self, task: Task) -> None:
         """Fill the prefix cache, and the backbone's own."""
@@ -101,16 +105,17 @@ class Agent:
     async def take_turn(self, requests: list[Request]) -> None:
         """Answer `requests` at once."""
         tokens, swaps = await _computed(self._base_url), self.mark.stats.swapped
-        start = time.perf_counter()
+        start, cpu = time.perf_counter(), cpu_seconds(self._pid)
 
         async def timed(request: Request) -> None:
             messages: list[Any] = [HumanMessage(request.text)]
-            with suppress(ValueError):  # An unseeded answer may be one that ChatOpenAI fails on.
+            with suppress(ValueError):  # ChatOpenAI fails on some malformed arguments.
                 messages.append(await self.answer(request))
             self.totals.update(steps=1, seconds=time.perf_counter() - start)
             self._transcripts.append({"messages": convert_to_openai_messages(messages)})
 
         await asyncio.gather(*map(timed, requests))
+        self.totals.update(cpu=cpu_seconds(self._pid) - cpu)
         tokens = await _computed(self._base_url) - tokens
         self.totals.update(tokens=tokens, swaps=self.mark.stats.swapped - swaps)
 
@@ -177,3 +182,17 @@ async def _computed(base_url: str) -> float:
         for name, sign in _COUNTERS.items()
         for value in re.findall(rf"^vllm:{name}_total\S* (\S+)$", metrics, re.MULTILINE)
     )
+
+
+def cpu_seconds(pid: int | None) -> float:
+    """The CPU time so far of this process and of the server's, which other work does not add to."""
+    if pid is None:
+        return 0.0
+    stats = [Path(f"/proc/{each}/stat").read_text() for each in _family(pid)]
+    ticks = sum(int(each) for stat in stats for each in stat.rpartition(")")[2].split()[11:13])
+    return time.process_time() + ticks / os.sysconf("SC_CLK_TCK")
+
+
+def _family(pid: int) -> list[int]:
+    listed = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True, text=True).stdout
+    return [pid, *(each for child in listed.split() for each in _family(int(child)))]
