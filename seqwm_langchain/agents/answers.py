@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from langchain_core.messages import AIMessage, BaseMessage
 
-from seqwm_langchain.calls.call import ModelCall
+from seqwm_langchain.calls.call import GROUPS, ModelCall
 from seqwm_langchain.core.actions import digest
 from seqwm_langchain.core.decision import Answers, Candidate
 
@@ -18,6 +18,8 @@ _FORMATS = (
     *("response_json_schema", "response_schema", "structured_outputs", "guided_json"),
 )
 _NESTED_FORMATS = {"text": "format", "output_config": "format", "outputConfig": "textFormat"}
+_MIME = "response_mime_type"
+_ALL = (*_FORMATS, *_NESTED_FORMATS, _MIME)
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,12 +85,17 @@ class AnswerForm:
 
 
 def _schema(call: ModelCall) -> str | None:
-    formats = [call.setting(name) for name in _FORMATS]
+    # Asking for each setting in turn would be a quarter of a step's own time.
+    places = [call.kwargs, vars(call.model)]
+    places += [
+        each for place in places for name in GROUPS if isinstance(each := place.get(name), dict)
+    ]
+    formats = {name: call.setting(name) for name in _ALL if any(p.get(name) for p in places)}
     for name, inner in _NESTED_FORMATS.items():
-        if isinstance(group := call.setting(name), Mapping):
-            formats.append(group.get(inner))
-    formats.append(call.setting("response_mime_type") == "application/json")
-    return next(filter(None, map(_name, filter(None, formats))), None)
+        group = formats.pop(name, None)
+        formats[name] = group.get(inner) if isinstance(group, Mapping) else None
+    formats[_MIME] = formats.get(_MIME) == "application/json"
+    return next(filter(None, map(_name, filter(None, formats.values()))), None)
 
 
 def _name(form: Any) -> str | None:

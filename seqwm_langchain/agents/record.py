@@ -105,7 +105,8 @@ class Record:
             reason = reply.fault.reason if reply.fault else Reason.REWRITE_IGNORED
             counted = Choice(choice.name, unmarked=reason)
         ledger.count(counted, swapped=reply.swapped, node=node, began=attempt.began)
-        self.announce(choice)
+        if not choice.drawn:
+            self.announce(choice)
         lines = [with_drafts(line, choice.drafts, attempt.request)]
         if self.answer and self.is_turn:
             # Bare logs show this answer as a call, so it keeps its place in the history, too.

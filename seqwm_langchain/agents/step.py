@@ -119,6 +119,8 @@ class Step:
             stamp.attach(reply, own)
         for line in lines if self.mark.ledger.writer else ():
             yield from blocking(partial(self.mark.ledger.write, line))
+        if (choice := record.choice) and choice.drawn:
+            record.announce(choice)  # It may raise, and a draw goes on record whoever won.
 
     def _as_run(self, reply: Reply) -> AIMessage:
         """The answer, with the calls that the agent will run."""

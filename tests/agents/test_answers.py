@@ -90,9 +90,7 @@ def test_every_method_of_structured_output_is_drawn(server, key, trace, provider
 
     server.reset()
     server.write = write
-    model = marking(
-        key, trace, "structured", repeatable=["_leave_strict_unset", "_structured_output_schema"]
-    ).wrap(server.model(provider))
+    model = marking(key, trace, "structured").wrap(server.model(provider))
     answer = model.with_structured_output(Summary, method=method, include_raw=True).invoke("Hi")
 
     [line] = lines(trace)

@@ -46,7 +46,7 @@ class AgentMark(Method):
 
     def test(self, key: Key, log: Log) -> Finding:
         steps = {
-            step_context(stream, position) if self._rebuilt else turn.context: turn
+            step_context(stream, position) if self._rebuilt else turn.step: turn
             for stream in log
             for position, turn in enumerate(stream.turns)
             if isinstance(turn, Record) and turn.distribution.get(turn.name)
@@ -62,7 +62,7 @@ class AgentMark(Method):
 
 def coded_bits(key: Key, log: Log) -> int:
     """How many bits a marked log carries."""
-    return sum(_encode(key, record.context, record.distribution)[1] for record in records(log))
+    return sum(_encode(key, record.step, record.distribution)[1] for record in records(log))
 
 
 def _encode(key: Key, context: str, distribution: Distribution) -> tuple[str, int]:

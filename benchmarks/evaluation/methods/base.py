@@ -26,7 +26,7 @@ class Record(Turn):
     """A turn, with what AgentMark logs besides: the whole distribution and the step's context."""
 
     distribution: Distribution = field(default_factory=dict)
-    context: str = ""
+    step: str = ""
 
     @property
     def name(self) -> str:
@@ -69,7 +69,7 @@ class Player:
         """Log the call."""
         turn, context = self._turn(name, arguments), step_context(self.stream)
         values = {each.name: getattr(turn, each.name) for each in fields(Turn)}
-        self.stream.turns.append(Record(**values, distribution=self._distribution, context=context))
+        self.stream.turns.append(Record(**values, distribution=self._distribution, step=context))
 
     def _pick(self, distribution: Distribution) -> str:
         return self._method.pick(self, distribution)
