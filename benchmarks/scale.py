@@ -1,9 +1,10 @@
-"""Time and memory of verifying large logs, beside merely parsing them.
+"""Time and memory of reading and of verifying large logs, beside merely parsing them.
 
     python -m benchmarks.scale --data DATA
 
-Each figure comes from a fresh process, and counts its workers. Parsing and verifying both use every
-core that they may, so `taskset -c 0` before the command compares them on one.
+Each figure comes from a fresh process, and counts its workers. Each stage uses every core that it
+may, so `taskset -c 0` before the command compares them on one. Reading is all that comes before the
+tally: parsing, digests, and joining. `--release DIR` also verifies with the checkout in DIR.
 
 The calls are simulated. The LangSmith exports put the support workload in runs copied from a real
 tracer's output, and the OTLP exports repeat what real instrumentations wrote, with new ids.
@@ -42,7 +43,8 @@ _ID = re.compile(rb"(?<![0-9a-f])(?:[0-9a-f]{32}|thread-[a-z])(?![0-9a-f])")
 _TIMED = """
 import os, sys, time, loky, orjson
 from seqwm_langchain import Key, verify
-from seqwm_langchain.logs.workers import MOST_PROCESSES
+from seqwm_langchain.logs.read import scan
+from seqwm_langchain.logs.workers import MOST_PROCESSES, Workers
 path, key, cores = sys.argv[1], Key.from_file(sys.argv[2]), min(loky.cpu_count(), MOST_PROCESSES)
 start, cpu = time.perf_counter(), sum(os.times()[:4])
 {}
@@ -60,6 +62,7 @@ for core in range(cores):
         os._exit(0)
 assert not any(os.wait()[1] for _ in range(cores))
 """)
+READ = _TIMED.format("with Workers() as workers: assert scan(path, workers, hashes=False).buckets")
 VERIFY = _TIMED.format("assert verify(path, key).verdict == 'detected' or 'transcript' in path")
 
 Json = dict[str, Any]
@@ -73,16 +76,17 @@ class Cost(NamedTuple):
     megabytes: float
 
 
-def measure(script: str, path: Path, repeats: int) -> Cost:
+def measure(script: str, path: Path, repeats: int, release: Path | None = None) -> Cost:
     """The least times and the highest memory of several runs."""
-    seconds, cpu, megabytes = zip(
-        *(_measure_once(script, path) for _ in range(repeats)), strict=True
-    )
+    costs = [_measure_once(script, path, release) for _ in range(repeats)]
+    seconds, cpu, megabytes = zip(*costs, strict=True)
     return Cost(min(seconds), min(cpu), max(megabytes))
 
 
-def _measure_once(script: str, path: Path) -> Cost:
-    process = psutil.Popen([sys.executable, "-c", script, path, KEY_FILE], stdout=subprocess.PIPE)
+def _measure_once(script: str, path: Path, release: Path | None) -> Cost:
+    command = [sys.executable, "-c", script, path.absolute(), KEY_FILE.absolute()]
+    environment = os.environ | ({"PYTHONPATH": str(release.absolute())} if release else {})
+    process = psutil.Popen(command, stdout=subprocess.PIPE, cwd=release, env=environment)
     peak = 0
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
@@ -186,13 +190,13 @@ def _runs(
     yield run("chain", 0, {"messages": messages[:1]}, state, id=root, parent_run_id=None)
 
 
-def write_spans(path: Path, size: int, convention: str) -> None:
+def write_spans(path: Path, size: int, kind: str) -> None:
     """About `size` bytes of OTLP, in which each copy of the sample has ids of its own."""
-    stored = FIXTURES / f"logs/exporters/{convention}.otlp.jsonl.gz"
+    stored = FIXTURES / f"logs/exporters/{kind}.otlp.jsonl.gz"
     [resource] = orjson.loads(gzip.decompress(stored.read_bytes()))["resourceSpans"]
     spans = [span for scope in resource["scopeSpans"] for span in scope["spans"]]
     sample, copies = orjson.dumps(spans)[1:-1], _SPANS_A_LINE // len(spans)
-    trace = stored.with_name(f"{convention}.trace.jsonl").read_bytes().splitlines()
+    trace = stored.with_name(f"{kind}.trace.jsonl").read_bytes().splitlines()
     ids = {*_ID.findall(sample), *(orjson.loads(line)["turn"].encode() for line in trace)}
     pieces = re.split(b"(" + b"|".join(ids) + b")", sample)
 
@@ -206,6 +210,24 @@ def write_spans(path: Path, size: int, convention: str) -> None:
             file.write(b'{"resourceSpans":[{"scopeSpans":[{"spans":[%b]}]}]}\n' % batch)
 
 
+BY_CALLS = {"transcript": write_transcript, "trace": write_trace}
+
+
+def row(name: str, path: Path, repeats: int, release: Path | None) -> str:
+    """One log's line of the table."""
+    read, verified = measure(READ, path, repeats), measure(VERIFY, path, repeats)
+    parsed = speed = ""
+    if "document" not in name:  # Parsing it at once would take many gigabytes.
+        seconds = measure(PARSE, path, repeats).seconds
+        parsed, speed = f"{seconds:.1f}", f"{seconds / read.seconds:.2f}"
+    cells = [name, parsed, f"{read.seconds:.1f}", speed, f"{verified.seconds:.1f}"]
+    cells += [f"{verified.megabytes:.0f}", f"{psutil.getloadavg()[0]:.1f}"]
+    if release:
+        before = measure(VERIFY, path, 1, release).seconds
+        cells.append(f"{verified.seconds / before:.2f} of {before:.1f} s")
+    return f"| {' | '.join(cells)} |"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, required=True, help="the folder with streams/")
@@ -216,39 +238,27 @@ def main() -> None:
     parser.add_argument("--exports", nargs="*", choices=RUNS + SPANS, default=RUNS + SPANS)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--keep", type=Path, help="keep the logs in this folder, and reuse them")
+    parser.add_argument("--release", type=Path, help="a checkout of a release to compare with")
     options = parser.parse_args()
     workload = Workload(options.data, "support")
-    print("| Log | Seconds | CPU seconds | Peak MB | Load | Ratio |\n|---|---|---|---|---|---|")
-
-    def show(name: str, cost: Cost, ratio: str = "") -> None:
-        figures = f"{cost.seconds:.1f} | {cost.cpu:.1f} | {cost.megabytes:.0f}"
-        print(f"| {name} | {figures} | {psutil.getloadavg()[0]:.1f} | {ratio} |", flush=True)
-
+    titles = ["Log", "Parsing, s", "Reading, s", "Speed beside parsing", "Verifying, s", "Peak MB"]
+    titles += ["Load", "Time beside the release"] if options.release else ["Load"]
+    print(f"| {' | '.join(titles)} |\n{'|---' * len(titles)}|")
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.keep or Path(scratch)
         folder.mkdir(exist_ok=True)
-        for kind in options.exports:
-            if not (path := folder / f"{kind}-{options.megabytes}.jsonl").exists():
-                write = partial(write_runs, workload) if kind in RUNS else write_spans
-                write(path, options.megabytes * 10**6, kind)
-            name = f"{options.megabytes:,} MB of {'runs' if kind in RUNS else 'spans'}, {kind}"
-            verified = measure(VERIFY, path, options.repeats)
-            if kind == "document":  # Parsing it at once would take many gigabytes.
-                show(f"{name}: verify", verified)
-                continue
-            parsed = measure(PARSE, path, options.repeats)
-            show(f"{name}: parse", parsed)
-            speed, cpu = parsed.seconds / verified.seconds, verified.cpu / parsed.cpu
-            show(f"{name}: verify", verified, f"{speed:.2f}× the speed, {cpu:.1f}× the CPU")
-        for kind, write in (("trace", write_trace), ("transcript", write_transcript)):
-            smaller = None
-            for calls in filter(None, (options.calls // 10, options.calls)):
-                if not (path := folder / f"{kind}-{calls}.jsonl").exists():
-                    write(workload, path, calls)
-                cost = measure(VERIFY, path, options.repeats)
-                ratio = f"{cost.cpu / smaller.cpu:.1f}× the CPU" if smaller else ""
-                show(f"A {kind} of {calls:,} calls: verify", cost, ratio)
-                smaller = cost
+        for kind in (*(BY_CALLS if options.calls else ()), *options.exports):
+            if kind in BY_CALLS:
+                size, name = options.calls, f"A {kind} of {options.calls:,} calls"
+                write = partial(BY_CALLS[kind], workload, calls=size)
+            else:
+                size, what = options.megabytes, "runs" if kind in RUNS else "spans"
+                name = f"{size:,} MB of {what}, {kind}"
+                writer = partial(write_runs, workload) if kind in RUNS else write_spans
+                write = partial(writer, size=size * 10**6, kind=kind)
+            if not (path := folder / f"{kind}-{size}.jsonl").exists():
+                write(path)
+            print(row(name, path, options.repeats, options.release), flush=True)
 
 
 if __name__ == "__main__":

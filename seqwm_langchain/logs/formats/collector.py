@@ -26,6 +26,7 @@ class Collector:
     Attributes:
         spans: Takes the spans of a traced run.
         turns: Takes turns that know their place.
+        lines: Takes those of the trace's typed decoder, and `settings` what they share.
         lists: Takes lists of actions. Beside a conversation they count as its copies.
         deferred: Takes what to call at the end of the part, with the records that belong together.
     """
@@ -36,6 +37,8 @@ class Collector:
         self.conversations = Conversations(options)
         self.spans = SpanReader(self.extract, self.conversations)
         self.turns: list[PlacedTurn] = []
+        self.lines: list[tuple[Any, ...]] = []
+        self.settings: dict[tuple[bytes, bytes], int] = {}
         self.lists: list[Stream] = []
         self.deferred: dict[object, tuple[Callable[[list[Fields]], None], list[Fields]]] = {}
 

@@ -111,9 +111,10 @@ class _Scanner(Collector):
             self.attempt(self.spans.line, read, records)
         self.spans.finish()
         self.notes.damage.sort()
-        self.notes.with_calls += len(self.turns)
-        self.notes.kinds[TRACE] = len(self.turns)
+        self.notes.kinds[TRACE] = len(self.turns) + len(self.lines)
+        self.notes.with_calls += self.notes.kinds[TRACE]
         self.extract.packed += assembly.pack(self.turns)
+        self.extract.packed += assembly.pack(self.lines, settings=list(self.settings))
         return self.extract
 
     def _add_row(self, fields: Fields, plain: Fields, is_action: bool) -> bool:

@@ -49,7 +49,9 @@ _Span = _fields(f"name status events {_TIMES}", attributes=list[Pair], **_IDS)
 _Scope = _fields("", spans=list[_Span])  # type: ignore[valid-type]
 _Resource = _fields("", scopeSpans=list[_Scope])  # type: ignore[valid-type]
 _Export = _fields("", resourceSpans=list[_Resource])  # type: ignore[valid-type]
-_Line = reader.line_type(offered=Raw, scheme=Raw)
+_DRAWS = dict.fromkeys(("draws", "fresh"), dict[str, dict[str, float]] | None)
+_Position = Annotated[int, Meta(ge=0, le=1 << 53)]
+_Line = reader.line_type(offered=Raw, scheme=Raw, position=_Position, context=str | None, **_DRAWS)
 
 
 class _Function(Struct, gc=False):
@@ -121,18 +123,17 @@ class Decoders:
 
 
 def _read_line(line: Any, collector: Collector) -> bool:
-    try:
-        line.offered, line.scheme = _settings(bytes(line.offered), bytes(line.scheme))
-    except (MsgspecError, ValueError, DamagedError):
-        return False
-    line.edited = False
-    collector.turns.append(astuple(line))  # type: ignore[arg-type]
+    """Nearly all lines repeat one tool list and scheme, so each keeps only their number."""
+    written = bytes(line.offered), bytes(line.scheme)
+    if (number := collector.settings.get(written)) is None:
+        try:
+            reader.settings_of(*written)
+        except (MsgspecError, ValueError, DamagedError):
+            return False
+        number = collector.settings[written] = len(collector.settings)
+    line.edited, line.offered, line.scheme = False, number, None
+    collector.lines.append(astuple(line))
     return True
-
-
-@lru_cache(1024)
-def _settings(offered: bytes, scheme: bytes) -> tuple[Any, Any]:
-    return _names(offered or b"null"), reader.scheme_of(orjson.loads(scheme or b"null"))
 
 
 def _read_run(run: Any, collector: Collector) -> bool:
@@ -199,7 +200,6 @@ def _offered(written: bytes) -> tuple[str, ...] | None:
     return tuple(each["function"]["name"] for each in tool_definitions(tools)) or None
 
 
-_names = Decoder(tuple[str, ...] | None).decode
 DECODERS = [
     _Typed(TRACE, Decoder(_Line).decode, _read_line),
     _Typed(MESSAGES, Decoder(_Chat).decode, _read_chat),

@@ -90,7 +90,8 @@ class Splitter:
             return _batches(Table(blocks))
         if not json_lines.is_json_lines(head):
             return _batches(Documents(blocks))
-        return self._ranges(self.path, start, blocks) if self.path and shared else _lines(blocks)
+        path = self.path if shared and not self.hashes else None
+        return self._ranges(path, start) if path else _lines(blocks)
 
     def _stored(self) -> Iterator[bytes]:
         hasher = hashlib.sha256()
@@ -144,23 +145,18 @@ class Splitter:
             )
         self.report.cut_short = not intact
 
-    def _ranges(self, path: str, start: int, blocks: Iterator[bytes]) -> Iterator[Part]:
-        """Cut at line breaks, without reading what the workers will read unless for the hash."""
-        with open(path, "rb") as file:
-            end, longest = os.path.getsize(path), json_documents.LARGEST_WHOLE
-            while start < end:
-                file.seek(min(end, start + BLOCK))
-                if len(file.readline(longest)) == longest:
-                    file.seek(start)
-                    yield from _lines(iter(partial(file.read, BLOCK), b""))
-                else:
-                    yield partial(json_lines.records_at, path, start, file.tell() - start)
-                start = file.tell()
-                while self.hashes and self.file.tell() < start and next(blocks, None):
-                    pass
-                self.on_read(max(0, start - self.file.tell()))
-                self.file.seek(max(start, self.file.tell()))
-        deque(blocks, 0)
+    def _ranges(self, path: str, start: int) -> Iterator[Part]:
+        """Cut without reading what the workers will read, up to the end or to a very long line."""
+        end, longest = os.path.getsize(path), json_documents.LARGEST_WHOLE
+        self.on_read(start - self.file.tell())
+        while start < end:
+            self.file.seek(min(end, start + BLOCK))
+            if len(self.file.readline(longest)) == longest:
+                break
+            self.on_read(self.file.tell() - start)
+            yield partial(json_lines.records, path, start, start := self.file.tell())
+        self.file.seek(start)
+        yield from _lines(self._stored())
 
 
 def _lines(blocks: Iterator[bytes]) -> Iterator[Part]:
@@ -176,7 +172,8 @@ def _lines(blocks: Iterator[bytes]) -> Iterator[Part]:
 
     for block in blocks:
         if cut := block.rfind(b"\n") + 1:
-            yield partial(json_lines.records, b"".join([*pending, memoryview(block)[:cut]]))
+            lines = b"".join([*pending, memoryview(block)[:cut]])
+            yield partial(json_lines.records, lines, 0, len(lines))
             pending.clear()
         pending.append(block[cut:])
         if sum(map(len, pending)) > json_documents.LARGEST_WHOLE:
@@ -184,7 +181,7 @@ def _lines(blocks: Iterator[bytes]) -> Iterator[Part]:
             yield from _batches(Documents(line))
             yield Parsed([], lines=1)
             deque(line, 0)
-    yield partial(json_lines.records, b"".join(pending))
+    yield partial(json_lines.records, b"".join(pending), 0, sum(map(len, pending)))
 
 
 def _batches(source: Documents | Table | checkpoints.Database) -> Iterator[Part]:

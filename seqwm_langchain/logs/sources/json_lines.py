@@ -11,6 +11,7 @@ from seqwm_langchain.logs.problems import NOT_UTF8, TOO_DEEP, TORN_LINES, Damage
 from seqwm_langchain.logs.sources.json_documents import ASIDE, decode, invalid, skip_gap
 from seqwm_langchain.logs.trace.line import TORN
 
+_BUFFER = 1 << 18
 _PREAMBLE = re.compile(rf"\A(?:\s+|{ASIDE})*+".encode())
 _JSON_START = re.compile(rb'\s*(\{|\[\s*([\[\]{"]|$))')
 _OPENER_LINE = re.compile(rb"^[ \t]*[\[{][ \t\r]*$", re.MULTILINE)
@@ -38,31 +39,27 @@ def is_json_lines(head: bytes) -> bool:
     return not _OPENER_LINE.search(head.rstrip().rpartition(b"\n")[0])
 
 
-def records(data: bytes, notes: Notes, typed: Decode) -> Records:
-    """The records in whole lines, but for those that a typed decoder reads."""
-    is_text = _is_utf8(data)  # A decoder does not look at the encoding of what it passes over.
-    for number, line in enumerate(BytesIO(data), 1):
-        notes.lines = number
-        if not (is_text and typed(number, line)):
-            if line.isspace():
-                continue
-            try:
-                yield number, orjson.loads(line)
-            except orjson.JSONDecodeError:
-                yield from _odd_line(line.strip(), number, notes)
-        notes.last_line = number
-
-
-def records_at(path: str, start: int, size: int, notes: Notes, typed: Decode) -> Records:
-    """The same, for a file that this process can open itself."""
-    with open(path, "rb") as file:
+def records(source: str | bytes, start: int, end: int, notes: Notes, typed: Decode) -> Records:
+    """The records in a range of whole lines, of a file or of bytes, that no typed decoder reads."""
+    with open(source, "rb", _BUFFER) if isinstance(source, str) else BytesIO(source) as file:
         file.seek(start)
-        return records(file.read(size), notes, typed)
+        while start < end and (line := file.readline(end - start)):
+            start += len(line)
+            notes.lines = number = notes.lines + 1
+            # A decoder does not look at the encoding of what it passes over.
+            if not ((line.isascii() or _is_utf8(line)) and typed(number, line)):
+                if line.isspace():
+                    continue
+                try:
+                    yield number, orjson.loads(line)
+                except orjson.JSONDecodeError:
+                    yield from _odd_line(line.strip(), number, notes)
+            notes.last_line = number
 
 
 def _is_utf8(data: bytes) -> bool:
     try:
-        return data.isascii() or bool(data.decode())
+        return bool(data.decode())
     except UnicodeDecodeError:
         return False
 

@@ -4,6 +4,9 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from msgspec import MsgspecError, Raw, defstruct
+from msgspec.json import Decoder
+
 from seqwm_langchain.logs import problems
 from seqwm_langchain.logs.extract import Extract, Origin, ToolRun, Unparsed
 from seqwm_langchain.logs.messages.calls import ABSENT, action
@@ -21,6 +24,7 @@ from seqwm_langchain.logs.values import Fields, decoded, fields_of, in_order, it
 _OTHER = "runs of no model, which only serve as a fallback"
 _TOOL_NAME = re.compile(r"\w[\w.:/ -]{0,127}")
 _MOST_WAITING = 2000
+_decode_state: Any = Decoder(defstruct("State", [("messages", list[Raw])])).decode
 _Lazy = Callable[[], Span]
 
 
@@ -95,8 +99,7 @@ class SpanReader:
         """Whether a root may show turns after the last of its model runs, as in a cut export."""
         if trace in self._answered:
             return False
-        messages = items_of(object_of(next(iter(outputs), None)).get("messages"))
-        for role, fields in filter(None, map(unwrap, reversed(messages))):
+        for role, fields in filter(None, map(unwrap, _last_first(next(iter(outputs), None)))):
             if role == "assistant" and (turn := self._conversations.turn(fields)):
                 return turn.ids not in self._output_ids
         return True
@@ -154,6 +157,14 @@ class SpanReader:
             if search.conversations or unparsed:
                 return [messages for messages, _ in search.conversations], unparsed, False
         return [], [], is_empty
+
+
+def _last_first(state: Any) -> Iterator[Any]:
+    """A state's messages from the last back, each parsed only when it is reached."""
+    try:
+        yield from map(decoded, reversed(_decode_state(state).messages))
+    except (MsgspecError, TypeError, ValueError):
+        yield from reversed(items_of(object_of(state).get("messages")))
 
 
 def _stamped(value: Any) -> Iterator[Fields]:

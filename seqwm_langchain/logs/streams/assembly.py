@@ -5,42 +5,51 @@ import pickle
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import chain, repeat, starmap
 from operator import itemgetter
 from typing import Any
 from zlib import crc32
 
+from msgspec import msgpack
+
 from seqwm_langchain.core.actions import Action, Stream, Turn
 from seqwm_langchain.logs.extract import ModelTurn, PlacedTurn, Transcript
+from seqwm_langchain.logs.trace.reader import settings_of
 
 BUCKETS = 64
 _BRANCHES_TRIED = 64  # Without a limit, a stream of many orphans takes quadratic time.
-_placed: Any = partial(tuple.__new__, PlacedTurn)
 _action: Any = partial(tuple.__new__, Action)
 
 
-def pack(rows: Iterable[Any], *, whole: bool = False) -> list[tuple[int, bytes]]:
+def pack(rows: Iterable[Any], whole: bool = False, settings: Any = ()) -> list[tuple[int, bytes]]:
     """Sort rows into buckets that each hold whole streams, at a fifth of the objects' memory.
 
     Args:
-        rows: Placed turns, or else whole streams: a name, a time, a request, and packed turns.
+        rows: Placed turns, or if `whole`, streams: a name, a time, a request and packed turns.
+        settings: For trace lines, the tool lists and schemes that their `offered` points to.
     """
     buckets, name = defaultdict(list), 0 if whole else PlacedTurn._fields.index("stream")
     for row in map(tuple, rows):
         buckets[crc32(row[name].encode(errors="replace")) % BUCKETS].append(row)
-    return [(bucket, pickle.dumps((whole, own))) for bucket, own in buckets.items()]
+    # Lines hold nothing but plain values, for which MessagePack is several times as fast.
+    written = {number: msgpack.encode(own) if settings else own for number, own in buckets.items()}
+    return [(number, pickle.dumps((whole, settings, own))) for number, own in written.items()]
 
 
 def unpack(bucket: Iterable[bytes]) -> Iterator[PlacedTurn]:
     """The turns that `pack` put in a bucket."""
-    for whole, rows in map(pickle.loads, bucket):
-        yield from (turn for row in rows for turn in _turns(*row)) if whole else map(_placed, rows)
+    for whole, settings, rows in map(pickle.loads, bucket):
+        if whole:
+            yield from chain.from_iterable(starmap(_turns, rows))
+        else:
+            yield from _placed(rows, settings)
 
 
 def streams(bucket: Iterable[bytes]) -> Iterator[Stream]:
     """The streams in a bucket, in any order. It is far quicker than to unpack and assemble."""
     placed: list[PlacedTurn] = []
-    for whole, rows in map(pickle.loads, bucket):
-        placed += () if whole else map(_placed, rows)
+    for whole, settings, rows in map(pickle.loads, bucket):
+        placed += () if whole else _placed(rows, settings)
         for name, time, request, packed in rows if whole else ():
             offered, turns = pickle.loads(packed)
             own = [Turn(tuple(map(_action, turn[1])), offered) for turn in turns]
@@ -70,6 +79,14 @@ def assemble(placed: Iterable[PlacedTurn]) -> Iterator[tuple[str, Stream]]:
         for branch in branches:
             branch.time = ordered[0].time
             yield branch.time, branch
+
+
+def _placed(rows: Any, settings: list[tuple[bytes, bytes]]) -> Iterator[PlacedTurn]:
+    if settings:
+        rows = msgpack.decode(rows)
+        for row in rows:  # Its calls, tool list and scheme.
+            row[7:10] = tuple(map(tuple, row[7])), *settings_of(*settings[row[8]])
+    return map(tuple.__new__, repeat(PlacedTurn), rows)
 
 
 def _turns(name: str, time: str, request: str, packed: bytes) -> Iterator[PlacedTurn]:

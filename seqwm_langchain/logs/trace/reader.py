@@ -111,7 +111,7 @@ def from_line(record: dict[str, Any]) -> PlacedTurn:
     except msgspec.ValidationError as error:
         raise DamagedError(f"this trace line is not valid ({error})") from None
     line.offered = None if line.offered is None else tool_names(tuple(line.offered))
-    line.scheme, line.time, line.edited = scheme_of(line.scheme), str(line.time or ""), False
+    line.scheme, line.time, line.edited = _scheme_of(line.scheme), str(line.time or ""), False
     if type(line.probability) is not float or not 0 <= line.probability <= 1:
         number = _number(line.probability)  # It is only a weight, so a bad one counts as unknown.
         is_valid = type(number) in (int, float) and 0 <= number <= 1
@@ -145,8 +145,14 @@ def tool_names(names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(map(sys.intern, names))
 
 
-def scheme_of(fields: Any) -> Scheme | None:
-    """One shared copy of a line's scheme."""
+@lru_cache(1024)
+def settings_of(offered: bytes, scheme: bytes) -> tuple[tuple[str, ...] | None, Scheme | None]:
+    """A line's tool list and scheme, from their JSON."""
+    names = msgspec.json.decode(offered or b"null", type=tuple[str, ...] | None)
+    return names, _scheme_of(msgspec.json.decode(scheme or b"null"))
+
+
+def _scheme_of(fields: Any) -> Scheme | None:
     try:
         return None if fields is None else _scheme(tuple(fields.items()))
     except (TypeError, AttributeError, InputError):
