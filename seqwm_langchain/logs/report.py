@@ -95,6 +95,8 @@ class InputReport:
         self._refuse_damage()
         remarks = ["skipped the rest after damage to its compression"] if self.cut_short else []
         remarks += sorted(notes.remarks)
+        if +self.unread:
+            remarks.append("left out null arguments. To keep them, save the arguments as JSON text")
         remarks += [f"skipped {why} ({n:,})" for why in _WARNED_OF if (n := notes.skipped[why])]
         return self._skip_damage() + [f"{name}: {remark}." for remark in remarks]
 

@@ -28,18 +28,18 @@ _JSON = st.recursive(
 )
 
 
-def _places(value):
+def places(value):
     for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
         yield value, key
         if isinstance(inner, dict | list):
-            yield from _places(inner)
+            yield from places(inner)
 
 
 def assert_survives_mangling(records, data):
     """With any three values replaced, the records give streams or an error that names the file."""
     records = json.loads(json.dumps(records))
     for _ in range(3):
-        holder, key = data.draw(st.sampled_from(list(_places(records))))
+        holder, key = data.draw(st.sampled_from(list(places(records))))
         holder[key] = data.draw(_JSON)
     try:
         log = read(io.StringIO("\n".join(map(json.dumps, records))), prompts=True)

@@ -95,13 +95,15 @@ def test_a_history_that_the_user_retells_is_read_and_joins_its_other_rows():
     "record",
     [
         [human(f"Earlier you did {TAGGED}"), *CHAT[1:]],
+        [human('So far: {"name": "z", "arguments": {"x": 1}}'), *CHAT[1:]],
+        {"prompt": [human("Action: z\nAction Input: 1"), *CHAT[1:3]], "completion": CHAT[3:]},
         {"input": f"Earlier you did {TAGGED}", "messages": CHAT},
         [*CHAT[:3], CHAT[3] | {"children": [ai("z")]}],
         {"messages": CHAT, "notes": 'It said {"name": "z", "arguments": {"x": 1}}.'},
         {"messages": CHAT, "scratchpad": "Action: z\nAction Input: 1"},
         [*CHAT, {"role": "assistant", "content": 'So:\n```json\n{"args": {}, "tool": "z"}\n```'}],
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_what_looks_like_a_call_is_counted(record):
     streams, unread = seen(record)
@@ -166,7 +168,7 @@ def test_null_arguments_in_parquet_never_clear_a_marked_log(key, tmp_path, note)
     assert verify(rows, key, calibration_keys=0).verdict == "detected"
     result = verify(path, key, calibration_keys=0)
     assert result.verdict == "inconclusive"
-    assert problems.NULL_ARGUMENTS in result.warnings[0]
+    assert problems.NULL_ARGUMENTS in result.warnings[1]
 
 
 def test_another_tools_columns_in_parquet_cause_no_doubt(tmp_path):

@@ -15,7 +15,7 @@ from seqwm_langchain.logs.formats import collector, typed
 from seqwm_langchain.logs.read import read, scan
 from seqwm_langchain.logs.streams import assembly
 from seqwm_langchain.logs.workers import Workers
-from tests.logs.logs import ai, human, llm_runs, run
+from tests.logs.logs import ai, human, llm_runs, places, run
 from tests.logs.test_trace_lines import DRAFTS, NEWER, line
 
 EXPORTERS = Path(__file__).parents[1] / "fixtures/logs/exporters"
@@ -73,13 +73,6 @@ SAMPLES = {
     ],
     "spans": spans(),
 }
-
-
-def places(value):
-    for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
-        yield value, key
-        if isinstance(inner, dict | list):
-            yield from places(inner)
 
 
 def changed(records, data):

@@ -6,6 +6,8 @@ from seqwm_langchain.core.text_calls import calls_in_text
 from seqwm_langchain.logs.extract import Origin
 from seqwm_langchain.logs.formats.collector import MESSAGES, Collector, Format
 from seqwm_langchain.logs.messages.context import Context, is_expected, never_ran
+from seqwm_langchain.logs.messages.conversations import retold, unwrapped
+from seqwm_langchain.logs.messages.grouping import quoted_in
 from seqwm_langchain.logs.messages.payloads import request_of, response_of
 from seqwm_langchain.logs.messages.roles import rendered_turns, unwrap
 from seqwm_langchain.logs.messages.unparsed import unparsed_in
@@ -56,6 +58,7 @@ def _read(record: Fields, collector: Collector, context: Context) -> None:
     span = Span(Kind.MODEL, "", Origin(thread=own.thread), [record[request]], [record[response]])
     span.settings = {name: value for name, value in given.items() if value}
     collector.spans.add(span)
+    collector.extract.unparsed += quoted_in(retold(unwrapped(request_of(record[request])[0])))
     for key, value in record.items():
         if never_ran(key):
             collector.notes.skipped[EXPECTED_TURNS] += any(unparsed_in(value)) or key == "rejected"

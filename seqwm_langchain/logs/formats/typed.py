@@ -19,7 +19,8 @@ from seqwm_langchain.logs.formats import langsmith, otel
 from seqwm_langchain.logs.formats.collector import MESSAGES, Collector
 from seqwm_langchain.logs.messages.calls import digest_of, text_calls
 from seqwm_langchain.logs.messages.context import Context
-from seqwm_langchain.logs.messages.conversations import SUMMARY
+from seqwm_langchain.logs.messages.conversations import SUMMARY, history_in
+from seqwm_langchain.logs.messages.grouping import quoted_calls
 from seqwm_langchain.logs.messages.prompts import defines_tools, tool_definitions
 from seqwm_langchain.logs.messages.roles import RESULT_STARTS
 from seqwm_langchain.logs.problems import DamagedError, damage_of
@@ -188,7 +189,8 @@ def _turns(messages: list[_Message]) -> list[tuple[Any, Any]]:
 
 def _user_text(message: _Message) -> str:
     text = _text(message.content) or ""
-    if message.role != "user" or text.startswith(RESULT_STARTS) or text_calls(text):
+    is_odd = text.startswith(RESULT_STARTS) or quoted_calls(text) or history_in(text)
+    if message.role != "user" or is_odd:
         raise ValueError
     return text
 

@@ -16,9 +16,10 @@ _EXPECTED = re.compile(
 )
 # A graph may call a node or a channel anything, so whole messages are left out on surer evidence.
 _NEVER_RAN = re.compile(
-    r"(?i)(expected|ground_?truth).*|eval_?cases|goal_details"
-    r"|(reference|gold(en)?|rejected|labels?|correct|ideal|desired)_?(outputs?|messages?|responses?"
-    r"|answers?|trajector(y|ies)|conversations?|actions?|steps?|(tool|function)?_?(calls?|uses?))?"
+    r"(?i)(expected|ground_?truth).*|eval_?cases|goal_details|target_(action|(tool_)?call)s?"
+    r"|(reference|gold(en)?|rejected|labels?|correct|ideal|desired|gt)_?"
+    r"((output|message|response|answer|conversation|action|step)s?|trajector(y|ies)"
+    r"|(tool|function)?_?(call|use)s?)?"
 )
 
 

@@ -1,5 +1,6 @@
 """From single messages to whole conversations, with a placeholder wherever a call is missing."""
 
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,6 +15,11 @@ from seqwm_langchain.logs.values import ID_FIELDS, Fields, fields_of, first_text
 
 Item = tuple[str, Message | Unparsed]
 """A message or a call that is in no conversation yet, with the id of the one it belongs to."""
+_QUOTED = re.compile(
+    r"Action: ?([\w.-]++)\s++Action Input:|\{\s*+\"(?:name|tool|tool_name)\": ?\"([\w.-]++)\","
+    r"\s*+\"(?:arguments|args|parameters)\": ?\{(?!\s*+\"(?:type|properties)\")"
+)
+_PLACEHOLDER = re.compile("(?i)(example.?)?(tool|function).?name")
 _OPEN_TURNS = 16  # How many turns later a result may still come.
 
 
@@ -35,16 +41,22 @@ def by_conversation(items: Iterable[Item]) -> list[tuple[str, list[Any]]]:
 def whole(group: list[Any], aside: list[Unparsed]) -> list[Message]:
     """One conversation's messages. Calls that a user's text quotes are added to `aside`."""
     messages = retold(_with_placeholders(group) if Unparsed in map(type, group) else group)
-    for role, fields in messages:
-        if role == "user" and not only_results(fields):
-            aside += quoted_calls(text_of(fields))
+    aside += quoted_in(messages)
     return list(_with_gaps(in_turns(joined(messages))))
 
 
+def quoted_in(messages: list[Message]) -> list[Unparsed]:
+    """The calls in the text of the user's messages."""
+    said = (fields for role, fields in messages if role == "user" and not only_results(fields))
+    return [call for fields in said for call in quoted_calls(text_of(fields))]
+
+
 def quoted_calls(text: str) -> list[Unparsed]:
-    """The calls in a user's text. One that does not parse only shows how to write them."""
+    """The calls in a user's text. One without a tool's name only shows how to write them."""
     calls = calls_in_text(text) if "<" in text or "TOOL_CALLS" in text else ()
-    return [Unparsed(reason=QUOTED_CALLS) for call in calls if fields_of(call).get("name")]
+    names = [name for call in calls if (name := fields_of(call).get("name"))]
+    names = names or list(map("".join, _QUOTED.findall(text)))
+    return [Unparsed(reason=QUOTED_CALLS) for name in names if not _PLACEHOLDER.match(str(name))]
 
 
 def _starts_again(group: list[Any], message: Any) -> bool:

@@ -105,7 +105,7 @@ def from_line(record: dict[str, Any]) -> PlacedTurn:
             f"it is in version {version} of the trace format, and this release reads {VERSION}"
         )
     if version != VERSION:
-        raise DamagedError("this trace line's version is not valid")
+        raise DamagedError(f"this trace line's `{FIELD}` is not the number {VERSION}")
     try:
         line = msgspec.convert(record, _Line, strict=False)
     except msgspec.ValidationError as error:
