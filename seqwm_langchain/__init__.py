@@ -12,17 +12,21 @@ if TYPE_CHECKING:
     from seqwm_langchain.backbones.local.chat_model import LocalChatModel
     from seqwm_langchain.backbones.sampled import SampledBackbone
     from seqwm_langchain.backbones.vllm.backbone import VLLMBackbone
+    from seqwm_langchain.core.commitment import Commitment
     from seqwm_langchain.core.errors import InputError, MarkingError, SeqWMError
     from seqwm_langchain.core.key import Key
     from seqwm_langchain.core.scheme import Scheme
     from seqwm_langchain.detection.result import Result
     from seqwm_langchain.logs.sources.langsmith_project import project_runs
     from seqwm_langchain.probing.probe import probe
+    from seqwm_langchain.verification.assessment.assess import assess
+    from seqwm_langchain.verification.auditing.audit import audit
     from seqwm_langchain.verification.monitor import Monitor
     from seqwm_langchain.verification.verify import verify
 
 # Names load on first use, so that verifying and `seqwm --help` never wait for LangChain.
 _HOMES = {
+    "Commitment": "core.commitment",
     "InputError": "core.errors",
     "Key": "core.key",
     "LocalChatModel": "backbones.local.chat_model",
@@ -36,12 +40,15 @@ _HOMES = {
     "Watermark": "agents.watermark",
     "WatermarkCallbackHandler": "agents.callback",
     "WatermarkMiddleware": "agents.middleware",
+    "assess": "verification.assessment.assess",
+    "audit": "verification.auditing.audit",
     "probe": "probing.probe",
     "project_runs": "logs.sources.langsmith_project",
     "verify": "verification.verify",
 }
 
 __all__ = [
+    "Commitment",
     "InputError",
     "Key",
     "LocalChatModel",
@@ -55,6 +62,8 @@ __all__ = [
     "Watermark",
     "WatermarkCallbackHandler",
     "WatermarkMiddleware",
+    "assess",
+    "audit",
     "probe",
     "project_runs",
     "verify",

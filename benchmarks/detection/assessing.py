@@ -54,7 +54,7 @@ class Agent:
             numbers = requests[start : start + self.at_once]
             texts = [f"Search for {TOPICS[n % 7]} in {CITIES[n % 10]} on day {n}." for n in numbers]
             inputs = [{"messages": [("user", text)]} for text in texts]
-            agent.batch(inputs, {"max_concurrency": self.at_once})
+            agent.batch(inputs, {"max_concurrency": self.at_once, "recursion_limit": 100})
             mark.flush()
         return mark
 
@@ -97,7 +97,7 @@ def served(url: str, name: str) -> Agent:
     def model():
         return ChatOpenAI(base_url=url, model=name, api_key="none", temperature=0.8, max_tokens=40)
 
-    return Agent(model, ("search", "lookup"), most_model_calls=1, at_once=6)
+    return Agent(model, ("search", "lookup"), most_model_calls=1, at_once=15)
 
 
 def compared(
@@ -187,14 +187,14 @@ def main() -> None:
     parser.add_argument("--base-url", help="Measure an agent on this vLLM server instead.")
     parser.add_argument("--model", default="smollm2")
     parser.add_argument("--conversations", type=int, default=200)
-    parser.add_argument("--alpha", type=float, default=1e-3)
-    parser.add_argument("--budget", type=float, default=0.25)
+    parser.add_argument("--alpha", type=float, default=0.01)
+    parser.add_argument("--budget", type=float, default=0.5, help="0 for no run with one")
     options = parser.parse_args()
     agents = {"vLLM": served(options.base_url, options.model)} if options.base_url else SIMULATED
     header("Agent", "Budget", "Figure", "Forecast", "Measured")
     for name, agent in agents.items():
         with tempfile.TemporaryDirectory() as folder:
-            for budget in (None, options.budget):
+            for budget in dict.fromkeys([None, options.budget or None]):
                 found = compared(
                     agent, Path(folder), budget, options.conversations, options.alpha, 15
                 )

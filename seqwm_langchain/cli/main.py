@@ -13,6 +13,10 @@ from typer import Option
 
 from seqwm_langchain import __version__
 from seqwm_langchain.cli import flags
+from seqwm_langchain.cli.assess import assess
+from seqwm_langchain.cli.audit import audit
+from seqwm_langchain.cli.commit import commit
+from seqwm_langchain.cli.derive import derive
 from seqwm_langchain.cli.inspect import inspect
 from seqwm_langchain.cli.probe import probe
 from seqwm_langchain.cli.verify import verify
@@ -106,9 +110,8 @@ def doctor(
     return run(key_file, base_url, model, temperature, as_json)
 
 
-app.command()(verify)
-app.command()(probe)
-app.command()(inspect)
+for _command in (assess, verify, probe, inspect, commit, derive, audit):
+    app.command()(_command)
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:

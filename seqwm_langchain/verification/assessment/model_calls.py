@@ -11,7 +11,8 @@ from seqwm_langchain.agents.stats import Tokens
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.reasons import Reason
 from seqwm_langchain.logs.trace.line import FIELD, TORN, VERSION
-from seqwm_langchain.matching.sources import Source, Text
+from seqwm_langchain.matching.records import Text
+from seqwm_langchain.matching.sources import Source
 
 Weights = Mapping[str, float]
 _Count = Annotated[int, msgspec.Meta(ge=0, le=10**12)]
