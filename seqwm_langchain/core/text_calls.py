@@ -79,20 +79,10 @@ def calls_in_text(text: str) -> list[Any]:
         >>> calls_in_text('<think>Hm.</think>[TOOL_CALLS]search[ARGS]{"query": "Oslo"}')
         [{'name': 'search', 'arguments': {'query': 'Oslo'}}]
     """
-    if not _SIGNS.search(text):
-        return []
-    if calls := _only_calls(text.strip()):
-        return calls
-    calls, said = _marked_up(text)
-    if calls or (calls := (said != text.strip() and _only_calls(said)) or _commands(said)):
-        return calls
-    if unknown := [_UNKNOWN] * bool(_OTHER_MARKUP.search(said)):
-        return unknown
-    return [
-        {UNREAD: TEXT_ACTIONS}
-        for line, has_input in _ACTION.findall(said)
-        if has_input or "Action Input" in line or (line.endswith("]") and re.search(r"\w\[", line))
-    ][:1]
+    try:
+        return _calls(text) if _SIGNS.search(text) else []
+    except RecursionError:
+        return [_UNKNOWN]
 
 
 def calls_in_turn(content: Any) -> list[Any]:
@@ -105,6 +95,21 @@ def calls_in_turn(content: Any) -> list[Any]:
         if calls:
             return calls
     return _spelled(content)
+
+
+def _calls(text: str) -> list[Any]:
+    if calls := _only_calls(text.strip()):
+        return calls
+    calls, said = _marked_up(text)
+    if calls or (calls := (said != text.strip() and _only_calls(said)) or _commands(said)):
+        return calls
+    if unknown := [_UNKNOWN] * bool(_OTHER_MARKUP.search(said)):
+        return unknown
+    return [
+        {UNREAD: TEXT_ACTIONS}
+        for line, has_input in _ACTION.findall(said)
+        if has_input or "Action Input" in line or (line.endswith("]") and re.search(r"\w\[", line))
+    ][:1]
 
 
 def _only_calls(text: str) -> list[Any]:

@@ -150,6 +150,7 @@ def test_a_value_may_cross_the_edge_of_the_decoders_window(value, length):
         "[TOOL_REQUEST] a [END_TOOL_REQUEST]",
         "```mswea_bash_command\nls\n```\n```mswea_bash_command\npwd\n```",
         "Action 1: Search[Oslo]",
+        pytest.param("<tool_call>" + '{"a":' * 100_000, id="too deep"),
     ],
 )
 def test_what_only_looks_like_a_call_is_counted(text):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from typing import Any
+from unicodedata import normalize
 
 from seqwm_langchain.core.actions import Action, Stream, Turn
 from seqwm_langchain.logs import problems, values
@@ -228,4 +229,4 @@ def _is_event(record: Any) -> bool:
 
 def _stream_of(item: Any) -> str:
     ids = map(fields_of(item).get, values.STREAM_FIELDS + _TASK_FIELDS)
-    return next((str(each) for each in ids if each not in (None, "")), "")
+    return normalize("NFKC", next((str(each) for each in ids if each not in (None, "")), ""))

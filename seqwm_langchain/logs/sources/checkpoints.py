@@ -76,10 +76,10 @@ class Database:
         yield from waiting.values()
 
     def _load(self, kind: str, data: bytes) -> Any:
-        self.done += len(data or b"")
         if kind == "pickle":
             raise DamagedError(PICKLED)
         try:
+            self.done += len(data or b"")
             return None if kind in ("null", "bytes", "bytearray") else _DECODERS[kind].decode(data)
         except (msgspec.MsgspecError, LookupError, TypeError, ValueError, RecursionError):
             raise DamagedError("this checkpoint is encrypted or damaged") from None

@@ -13,7 +13,7 @@ from typing import IO, Any
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.logs.extract import Listed, Parsed, Part
-from seqwm_langchain.logs.problems import ForeignError
+from seqwm_langchain.logs.problems import TOO_DEEP, ForeignError
 from seqwm_langchain.logs.report import InputReport
 from seqwm_langchain.logs.sources.files import Splitter, expand
 from seqwm_langchain.logs.workers import Workers
@@ -75,8 +75,8 @@ class Sources:
             report = InputReport(name, named=named, skip_damaged=self.skip_damaged)
             try:
                 yield from ((report, part) for part in self._split(file, report))
-            except ForeignError as error:
-                report.foreign = str(error)
+            except (ForeignError, RecursionError) as error:
+                report.foreign = str(error) if isinstance(error, ForeignError) else TOO_DEEP
             except (OSError, UnicodeError) as error:
                 cause = getattr(error, "strerror", None) or "it is not open for reading as bytes"
                 raise InputError(f"Cannot read {name}: {cause}. Check the file.") from None

@@ -15,6 +15,7 @@ from seqwm_langchain.logs.problems import LARGEST_RECORD, NOT_UTF8, Damage, Fore
 from seqwm_langchain.logs.values import ARGUMENT_FIELDS, NAME_FIELDS, STREAM_FIELDS, is_name
 
 _TITLE_ROWS = 20
+_PROSE_TRIED = 1 << 20
 _EMPTY = ("", "null", "None", "NaN")
 _LISTED_COLUMNS = (*NAME_FIELDS, *STREAM_FIELDS, *ARGUMENT_FIELDS, "digest")
 _END = "end"
@@ -69,7 +70,7 @@ class Table:
         rest = ""
         for text in codecs.iterdecode(blocks, "utf-8", "replace"):
             if "\0" in text:
-                raise ForeignError("it is not text")
+                raise ForeignError("it holds NUL bytes, so it is not text")
             if len(rest) > LARGEST_RECORD:
                 raise ForeignError(f"it is not JSON, and {problems.TOO_LARGE}")
             text = rest + text
@@ -151,9 +152,9 @@ def _no_name(text: str) -> str:
 
 def _prose(text: str) -> Records:
     """Any other text is one record if it holds calls, as a rendered conversation does."""
-    if _PRINTED.search(text):
+    if _PRINTED.search(start := text[:_PROSE_TRIED]):
         raise ForeignError(f"{problems.PRINTED}, so save the messages as JSON instead")
-    if not calls_in_text(text):
+    if not calls_in_text(start):
         raise ForeignError("it is not JSON, a table with a `tool` column, or one name a line")
     yield 1, {"text": text}
 
