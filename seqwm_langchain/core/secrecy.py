@@ -48,7 +48,7 @@ def _guarded(function: Callable[_P, _T], always: bool) -> Callable[_P, _T]:
         try:
             return function(*args, **kwargs)
         except BaseException as error:
-            if not _scrub(error, [*args, *kwargs.values()], always):
+            if not _scrub(error, args, kwargs, always):
                 raise
             del args, kwargs
             raise error.with_traceback(None) from None
@@ -56,8 +56,12 @@ def _guarded(function: Callable[_P, _T], always: bool) -> Callable[_P, _T]:
     return guarded
 
 
-def _scrub(error: BaseException, arguments: list[object], always: bool) -> bool:
-    texts = set(_key_texts(arguments))
+def _scrub(
+    error: BaseException, args: Iterable[object], kwargs: dict[str, object], always: bool
+) -> bool:
+    # A beacon is public, and is usually 64 hex digits too.
+    named = [v for name, v in kwargs.items() if name != "beacon" or "seqwm1-" in str(v)]
+    texts = set(_key_texts([*args, *named]))
     if not texts and not always:
         return False
 

@@ -151,7 +151,7 @@ def test_a_slip_leaves_the_key_in_no_message_and_no_frame(slip, prefix, key):
 
 def test_an_error_without_a_key_keeps_its_traceback(key):
     with pytest.raises(InputError) as raised:
-        candidates(key, [])
+        candidates(key, [], beacon="9f" * 32)
     assert raised.traceback[-1].name == "labels"
 
 
