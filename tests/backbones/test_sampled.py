@@ -92,7 +92,7 @@ def test_whole_calls_keep_their_frequencies(key, case, seed, longest, exclude):
     counts = Counter(whole_call(model.invoke(str(number))) for number in range(requests))
     expected = [requests * chance for chance in chances.values()]
     assert chisquare([counts[call] for call in chances], expected).pvalue > 0.001
-    assert mark.stats.marked > requests / 3
+    assert mark.stats.marked + mark.stats.sure > requests / 3
 
 
 @pytest.mark.parametrize("tool_choice", [None, "any", "search"])

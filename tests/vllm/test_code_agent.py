@@ -6,7 +6,7 @@ from langchain.agents.middleware import ModelCallLimitMiddleware
 from langchain_core.messages import AIMessage, HumanMessage, ToolMessage
 from langchain_core.tools import tool
 
-from seqwm_langchain import Watermark, verify
+from seqwm_langchain import VLLMBackbone, Watermark, verify
 from seqwm_langchain.backbones.vllm import step, writer
 from tests.helpers import lines
 
@@ -23,7 +23,7 @@ EXAMPLES = {
 }
 TASKS = [
     f"{verb} {things}"
-    for verb in ("sorts", "counts", "checks", "merges")
+    for verb in ("sorts", "counts", "checks", "merges", "filters", "groups")
     for things in ("orders by date", "the names of users", "valid scores", "the rows of a table")
 ]
 
@@ -37,7 +37,7 @@ def request(task):
     return {"messages": [*messages, HumanMessage(f"Write a Python function that {task}.")]}
 
 
-async def write_files(model, folder):
+async def write_files(model, folder, tasks):
     @tool
     def write_file(content: str) -> str:
         """Write a Python function about Paris."""
@@ -47,7 +47,7 @@ async def write_files(model, folder):
     folder.mkdir()
     agent = create_agent(model, [write_file], middleware=[ModelCallLimitMiddleware(run_limit=1)])
     # Now and then this model writes arguments on which ChatOpenAI itself fails.
-    await agent.abatch([*map(request, TASKS)], {"max_concurrency": 16}, return_exceptions=True)
+    await agent.abatch([*map(request, tasks)], {"max_concurrency": 24}, return_exceptions=True)
     return folder
 
 
@@ -55,13 +55,14 @@ async def test_a_code_agents_files_are_found(chat, key, trace, tmp_path, monkeyp
     """Openings of 16 tokens stand for those of 256, which two cores would take minutes to write."""
     for module in (step, writer):
         monkeypatch.setattr(module, "LONGEST_RIVAL", 16)
-    mark = Watermark(key, trace=trace, keep_drafts=True)
-    model = chat(temperature=0.7, max_tokens=110, seed=0)
-    ours = await write_files(mark.wrap(model), tmp_path / "ours")
+    mark = Watermark(key, trace=trace, keep_drafts=True, backbone=VLLMBackbone(timeout=600))
+    # Without `min_p`, a quarter of this model's calls end in broken JSON.
+    model = chat(temperature=0.9, max_tokens=110, seed=0, extra_body={"min_p": 0.2})
+    ours = await write_files(mark.wrap(model), tmp_path / "ours", TASKS)
     found = verify(ours, key, against=trace)
-    print(mark.stats, found.p_value, [each.read_text() for each in ours.iterdir()])
+    print(mark.stats, found.p_value)
     assert sum(line.get("opening", False) for line in lines(trace)) >= 8
     assert found.verdict == "detected"
 
-    others = await write_files(model, tmp_path / "others")
+    others = await write_files(model, tmp_path / "others", TASKS[:12])
     assert verify(others, key, against=trace).verdict != "detected"

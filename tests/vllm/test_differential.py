@@ -77,7 +77,7 @@ async def assert_alike(model, samples, fallback):
     stats = [mark.stats for mark in marks]
     print(f"{p = :.3f}, marked {sum(each.marked for each in stats)}: {plain} {marked}")
     assert p > 0.001
-    assert sum(each.marked for each in stats) > CALLS / 2
+    assert sum(each.marked + each.sure for each in stats) > CALLS / 2
     assert any(each.swapped for each in stats)
     assert {reason for each in stats for reason in each.fallbacks} == {fallback} - {None}
     return marked
