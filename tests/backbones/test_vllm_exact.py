@@ -116,6 +116,14 @@ def test_after_such_an_error_the_model_goes_on_from_the_text_that_has_gone_out(k
     assert (first + rest).text == "Let me see. " and len((first + rest).tool_calls) == 1
 
 
+def test_an_answer_that_the_models_class_rejects_is_not_asked_for_again(key):
+    with SimulatedVLLM(P, arguments=[("no object", 1.0)]) as server:
+        for model in (plain := server.model().bind_tools(TOOLS), Watermark(key).wrap(plain)):
+            with pytest.raises(ValueError, match="valid dictionary"):
+                model.invoke("Hi")
+    assert sum(path == CHAT for path, _ in server.requests) == 2
+
+
 @pytest.mark.parametrize(("status", "requests"), [(503, 2), (429, 2), (500, 3)])
 def test_an_outage_is_not_waited_for_twice(key, status, requests):
     error = {"error": {"message": "You exceeded your current quota."}}

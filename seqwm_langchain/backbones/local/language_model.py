@@ -1,11 +1,11 @@
 """The two things asked of a transformers model: pick among options, and complete a prompt."""
 
-import threading
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 from seqwm_langchain.core.errors import InputError, missing_extra
+from seqwm_langchain.core.locks import Lock
 
 _LETTERS = "ABCDEFGHIJKLMNOPQRSTUVW"  # T5 has no single token for X or Y.
 _MIN_P = 0.1  # A small model's unlikely tokens are nonsense.
@@ -39,7 +39,7 @@ class LanguageModel:
             library.logging.set_verbosity(verbosity)
             library.logging.set_tqdm_hook(hook)
         self._torch: Any = torch
-        self._lock = threading.Lock()
+        self._lock = Lock()
         self._certain: dict[tuple[str, int, float], str] = {}
         self._letter_masses = lru_cache(maxsize=_CACHED)(self._ask)
 

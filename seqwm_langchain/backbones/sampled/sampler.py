@@ -208,12 +208,11 @@ class Sampler:
         doubts_n = sizes[0] > 1 and not self._endpoint.takes_n
         for error in errors:
             self.fault = advice.failed(error)
+            self._note(error, len(outcomes))
             if doubts_n:  # A provider that has never taken `n` may refuse it with any error.
                 self._endpoint.do_without_n()
-            elif len(errors) == len(outcomes) and (faults.status_of(error) or 500) >= 500:
+            elif len(errors) == len(outcomes) and _is_down(error):
                 self._throttle.back_off(self.fault)
-        for error in errors:
-            self._note(error, len(outcomes))
         if not self.fault:
             self._throttle.recover()
         return outcomes
@@ -268,3 +267,8 @@ class Sampler:
         elif faults.is_overload(error):
             self.fault = advice.failed(error)
             self._throttle.narrow(self.fault, faults.retry_after(error), sent)
+
+
+def _is_down(error: Exception) -> bool:
+    status = faults.status_of(error)
+    return status >= 500 if status else faults.is_outage(error)

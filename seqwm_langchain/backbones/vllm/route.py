@@ -133,7 +133,9 @@ class Route:
             breaker.back_off(fault)
             sampler = Sampler(Endpoint(breaker), None, self._server.options["timeout"])
             return replace((yield from sampler.patiently(call, Draft.unsteered)), fault=fault)
-        if is_outage(error) or any(getattr(each.message, "tool_call_chunks", 0) for each in shown):
+        # ChatOpenAI raises a ValueError for arguments that are no object, with or without a mark.
+        calling = any(getattr(each.message, "tool_call_chunks", None) for each in shown)
+        if is_outage(error) or isinstance(error, ValueError) or calling:
             raise error
         if is_refusal(error) and not draft.started:
             reply = yield from self._fall_back(fault)
