@@ -118,6 +118,10 @@ class Attempt:
         call = replace(self.call, on_drafted=self._note_draft)
         return (yield from reporting_the_winner(call, lambda own: backbone.steer(own, decision)))
 
+    def why_no_backbone(self) -> Plan[MarkingError | None]:
+        """Why the backbone cannot serve this model. Finding out costs no draft."""
+        return self._backbone().why_not(self.call)
+
     def why_not_twice(self) -> MarkingError | None:
         """Why the request must not be sent again, if it may have effects."""
         return why_not_twice(self.call, self.mark.repeatable, stateless=self._backbone().stateless)

@@ -101,7 +101,7 @@ class Record:
         more = present(tokens=tokens, samples=samples_of(reply))
         own, line = self.described(choice, more)
         counted = choice
-        if ("winner" in line and not choice.opening) or "winner_tool" in line:
+        if reply.unserved or "winner_tool" in line or ("winner" in line and not choice.opening):
             reason = reply.fault.reason if reply.fault else Reason.REWRITE_IGNORED
             counted = Choice(choice.name, unmarked=reason)
         ledger.count(counted, swapped=reply.swapped, node=node, began=attempt.began)

@@ -81,6 +81,8 @@ def _finish(trial: Attempt, served: Record, line: Line) -> None:
 
 def _tried(trial: Attempt, served: Record) -> Line:
     """The fields that say what marking would have done."""
+    if fault := plan.run(trial.why_no_backbone()):  # A hosted API is never sampled unasked.
+        raise fault
     grant, record = trial.granted(), None
     try:
         record = None if trial.skipped else _marked(trial, served)

@@ -79,13 +79,19 @@ def test_a_trial_that_fails_or_finds_no_room_only_says_so(shadow, trace, caplog,
     assert "Gone." in warnings_in(caplog)[0]
 
 
-def test_a_request_with_effects_is_not_sent_again(key, trace):
+@pytest.mark.parametrize(
+    ("backbone", "settings", "reason"),
+    [(SampledBackbone(), {"store": True}, "provider_state"), (None, {}, "no_backbone")],
+)
+def test_what_marking_would_not_send_again_is_not_sent_again(
+    key, trace, backbone, settings, reason
+):
     asked = []
     model = Scripted(policy=lambda *_: asked.append(1) or ("search", {"query": "x"}))
-    mark = Watermark(key, backbone=SampledBackbone(), trace=trace, shadow=True)
-    mark.wrap(model).bind_tools(TOOLS, store=True).invoke("Hi")
+    mark = Watermark(key, backbone=backbone, trace=trace, shadow=True)
+    mark.wrap(model).bind_tools(TOOLS, **settings).invoke("Hi")
     assert mark.flush(60)
-    assert (len(asked), lines(trace)[0]["shadow_skip"]) == (1, "provider_state")
+    assert (len(asked), lines(trace)[0]["shadow_skip"]) == (1, reason)
 
 
 def test_a_loop_of_your_own_keeps_its_first_sample(shadow, trace):

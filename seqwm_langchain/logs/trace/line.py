@@ -1,14 +1,18 @@
 """One line of the trace, which is also what a marked message carries. See docs/format.md."""
 
+from __future__ import annotations
+
 from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from seqwm_langchain.core.actions import Draws, Entrants, Turn
-from seqwm_langchain.core.choice import Choice, Drafts
-from seqwm_langchain.core.history import History
 from seqwm_langchain.core.scheme import Scheme
+
+if TYPE_CHECKING:  # They would bring NumPy into every worker that reads a log.
+    from seqwm_langchain.core.choice import Choice, Drafts
+    from seqwm_langchain.core.history import History
 
 VERSION = 1
 FIELD = "seqwm"
