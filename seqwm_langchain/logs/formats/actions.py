@@ -162,4 +162,4 @@ def _read(record: Fields, collector: Collector, context: Context) -> Fields:
     return {key: value for key, value in record.items() if key != field}
 
 
-LISTS = Format("list of actions", _listed, _read)
+LISTS = Format("list of actions", (), _listed, _read)

@@ -68,12 +68,14 @@ class Format(NamedTuple):
 
     Attributes:
         name: What `inspect` and errors call it.
+        fields: Each of its records has one of these, which spares asking about all others.
         recognises: Whether a dict is one, by evidence that other JSON does not have.
         read: Hands a record's contents to the collector. What it returns is searched on, for
             messages or for other records.
     """
 
     name: str
+    fields: tuple[str, ...]
     recognises: Callable[[Fields], object]
     read: Callable[[Fields, Collector, Context], Any]
 

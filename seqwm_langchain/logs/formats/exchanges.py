@@ -19,6 +19,7 @@ _REQUESTS = words(
     "request request_body llm_request prompt input model_input input_messages model_request "
     "responses_create_params request_params messages conversations"
 )
+_UNASKED = ("assistant", "tool")
 _RESPONSES = words(
     "response response_body llm_response completion output model_output output_messages "
     "model_response target chosen"
@@ -58,7 +59,8 @@ def _read(record: Fields, collector: Collector, context: Context) -> None:
     span = Span(Kind.MODEL, "", Origin(thread=own.thread), [record[request]], [record[response]])
     span.settings = {name: value for name, value in given.items() if value}
     collector.spans.add(span)
-    collector.extract.unparsed += quoted_in(retold(unwrapped(request_of(record[request])[0])))
+    asked = [m for m in request_of(record[request])[0] if fields_of(m).get("role") not in _UNASKED]
+    collector.extract.unparsed += quoted_in(retold(unwrapped(asked)))
     for key, value in record.items():
         if never_ran(key):
             collector.notes.skipped[EXPECTED_TURNS] += any(unparsed_in(value)) or key == "rejected"
@@ -66,4 +68,4 @@ def _read(record: Fields, collector: Collector, context: Context) -> None:
             collector.copies(value)
 
 
-EXCHANGES = Format(MESSAGES, _halves, _read)
+EXCHANGES = Format(MESSAGES, _RESPONSES, _halves, _read)

@@ -38,10 +38,6 @@ class _Extra(TypedDict, total=False):
 _decode_extra = msgspec.json.Decoder(_Extra).decode
 
 
-def _is_run(record: Fields) -> bool:
-    return "run_type" in record or "dotted_order" in record
-
-
 def _is_bare_run(record: Fields) -> bool:
     """A run as the web page shows it, or the `patch` operation that completes one."""
     if "outputs" in record:
@@ -108,7 +104,7 @@ def _value(field: Any) -> Any:
 
 
 def _is_event(record: Fields) -> object:
-    return "run_id" in record and "data" in record and _EVENT.fullmatch(str(record.get("event")))
+    return "data" in record and _EVENT.fullmatch(str(record.get("event")))
 
 
 def _read_event(event: Fields, collector: Collector, context: Context) -> Any:
@@ -126,6 +122,6 @@ def _read_event(event: Fields, collector: Collector, context: Context) -> Any:
     return [data.get("chunk"), {"langgraph_node": ""} | metadata] if is_chunk else None
 
 
-RUNS = Format("LangSmith runs", _is_run, _read_run)
-BARE_RUNS = Format(RUNS.name, _is_bare_run, _read_run)
-EVENTS = Format("LangChain events", _is_event, _read_event)
+RUNS = Format("LangSmith runs", ("run_type", "dotted_order"), bool, _read_run)
+BARE_RUNS = Format(RUNS.name, ("outputs", "operation"), _is_bare_run, _read_run)
+EVENTS = Format("LangChain events", ("run_id",), _is_event, _read_event)

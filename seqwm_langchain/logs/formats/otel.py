@@ -36,6 +36,7 @@ _OWN = {
     "own.input": ("input", "inputs"),
     "own.output": ("output", "outputs"),
 }
+_SIGNS = (*_MARKS, *_STARTS[:-2], *_SPAN_IDS, *_ATTRIBUTES, "context.span_id", "context", "traceId")
 _ID_COLUMNS = frozenset(("context.span_id", "span_id", "trace_id", "traceId", "request_id"))
 
 
@@ -192,7 +193,7 @@ def _read_frame(frame: Fields, collector: Collector, context: Context) -> list[F
     return [{name: cells[label] for name, cells in frame.items()} for label in labels]
 
 
-FRAMES = Format("a data frame", _is_frame, _read_frame)
-EXPORT = Format("OpenTelemetry spans", _is_export, _read_export)
-SPANS = Format(EXPORT.name, _is_span, read_span)
-LOGS = Format("OpenTelemetry logs", _is_log_record, _read_log_record)
+FRAMES = Format("a data frame", ("columns", *_ID_COLUMNS), _is_frame, _read_frame)
+EXPORT = Format("OpenTelemetry spans", _RESOURCES, _is_export, _read_export)
+SPANS = Format(EXPORT.name, _SIGNS, _is_span, read_span)
+LOGS = Format("OpenTelemetry logs", ("body",), _is_log_record, _read_log_record)

@@ -1,6 +1,7 @@
 """Reading a part: by a typed decoder, else by the format that knows a record, else by a search."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any
 from unicodedata import normalize
 
@@ -14,6 +15,7 @@ from seqwm_langchain.logs.messages.context import Context
 from seqwm_langchain.logs.messages.roles import unwrap
 from seqwm_langchain.logs.messages.search import Search
 from seqwm_langchain.logs.streams import assembly
+from seqwm_langchain.logs.trace.line import FIELD
 from seqwm_langchain.logs.trace.reader import from_line, is_line
 from seqwm_langchain.logs.values import Fields, fields_of, first_text, has_any, words
 
@@ -31,9 +33,10 @@ def _read_line(line: Fields, collector: Collector, context: Context) -> None:
         collector.turns.append(from_line(line))
 
 
+_LINES = Format(TRACE, (FIELD,), is_line, _read_line)
 FORMATS = (
-    *(Format(TRACE, is_line, _read_line), otel.FRAMES, otel.EXPORT, langsmith.RUNS, otel.LOGS),
-    *(*vendors.FORMATS, otel.SPANS, langsmith.EVENTS, *trajectories.FORMATS),
+    *(_LINES, otel.FRAMES, otel.EXPORT, langsmith.RUNS, otel.LOGS, *vendors.FORMATS, otel.SPANS),
+    *(langsmith.EVENTS, *trajectories.FORMATS),
     # These have the weakest evidence, so they stay last.
     *(langsmith.BARE_RUNS, exchanges.EXCHANGES, actions.LISTS),
 )
@@ -200,7 +203,13 @@ class _Scanner(Collector):
 
 
 def _format_of(fields: Fields) -> Format | None:
-    return next((each for each in FORMATS if each.recognises(fields)), None)
+    return next((each for each in _possible(tuple(fields)) if each.recognises(fields)), None)
+
+
+@lru_cache(256)
+def _possible(names: tuple[str, ...]) -> list[Format]:
+    """The records of one file have few shapes, so the formats are sifted once for each."""
+    return [each for each in FORMATS if not each.fields or set(each.fields).intersection(names)]
 
 
 def _with_gaps(items: Iterable[tuple[str, Any]]) -> list[Stream]:

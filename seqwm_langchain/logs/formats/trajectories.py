@@ -18,8 +18,6 @@ _CODEX_TOOLS = values.words("command_execution file_change web_search")
 
 
 def _is_atif(record: Fields) -> bool:
-    if "steps" not in record:
-        return False
     start = fields_of((*in_order(record["steps"]), None)[0])
     is_named = str(record.get("schema_version")).upper().startswith("ATIF")
     return is_named or ("step_id" in start and "message" in start and _role(start) is not None)
@@ -90,7 +88,7 @@ def _read_inspect(sample: Fields, collector: Collector, context: Context) -> Any
 
 
 def _is_codex(record: Fields) -> bool:
-    return "item" in record and fields_of(record["item"]).get("type") in _CODEX_TOOLS
+    return fields_of(record["item"]).get("type") in _CODEX_TOOLS
 
 
 def _read_codex(event: Fields, collector: Collector, context: Context) -> Fields | None:
@@ -98,7 +96,7 @@ def _read_codex(event: Fields, collector: Collector, context: Context) -> Fields
 
 
 def _is_tree(record: Fields) -> bool:
-    return "tree" in record and "node_type" in fields_of(fields_of(record["tree"]).get("tree"))
+    return "node_type" in fields_of(fields_of(record["tree"]).get("tree"))
 
 
 def _read_tree(record: Fields, collector: Collector, context: Context) -> Any:
@@ -127,9 +125,9 @@ def _read_tree(record: Fields, collector: Collector, context: Context) -> Any:
 
 
 FORMATS = (
-    Format("ATIF trajectories", _is_atif, _read_atif),
-    Format("OpenHands events", _is_openhands, _read_openhands),
-    Format("Inspect samples", _is_inspect, _read_inspect),
-    Format("Codex events", _is_codex, _read_codex),
-    Format("ToolBench searches", _is_tree, _read_tree),
+    Format("ATIF trajectories", ("steps",), _is_atif, _read_atif),
+    Format("OpenHands events", ("source",), _is_openhands, _read_openhands),
+    Format("Inspect samples", ("samples", "epoch"), _is_inspect, _read_inspect),
+    Format("Codex events", ("item",), _is_codex, _read_codex),
+    Format("ToolBench searches", ("tree",), _is_tree, _read_tree),
 )

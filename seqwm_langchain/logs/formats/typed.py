@@ -202,9 +202,9 @@ def _offered(written: bytes) -> tuple[str, ...] | None:
     return tuple(each["function"]["name"] for each in tool_definitions(tools)) or None
 
 
-DECODERS = [
+DECODERS = [  # A line of OTLP has megabytes, so no other decoder should have to pass over it.
+    _Typed(otel.EXPORT.name, Decoder(_Export).decode, _read_export),
     _Typed(TRACE, Decoder(_Line).decode, _read_line),
     _Typed(MESSAGES, Decoder(_Chat).decode, _read_chat),
-    _Typed(otel.EXPORT.name, Decoder(_Export).decode, _read_export),
     _Typed(langsmith.RUNS.name, Decoder(_Run).decode, _read_run),
 ]

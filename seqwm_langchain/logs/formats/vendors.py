@@ -12,6 +12,8 @@ _TRACES = words("traceId traceid trace_id")
 _PARENTS = words("parentObservationId parent_observation_id parentobservationid")
 _STARTS = words("startTime start_time starttime")
 _BATCHED = words("generation-create generation-update span-create span-update trace-create")
+_PAGE_MARKS = words("htmlPath html_path bookmarked")
+_LANGFUSE = (*_TRACES, *_PARENTS, *_STARTS, *_PAGE_MARKS, "body", "observations")
 _MLFLOW_METADATA, _MLFLOW_IDS = ("trace_metadata", "request_metadata"), ("trace_id", "request_id")
 _OPIK_PLACES = words("trace_id parent_span_id start_time")
 _OPIK_TYPES = words("llm tool general guardrail")
@@ -33,11 +35,7 @@ def _is_langfuse(record: Fields) -> object:
         return True
     if "observations" in record and (observations := values.objects(record["observations"])):
         return _observed(observations[0]) or "htmlPath" in record
-    return (
-        "id" in record
-        and "input" in record
-        and has_any(record, ("htmlPath", "html_path", "bookmarked"))
-    )
+    return "id" in record and "input" in record and has_any(record, _PAGE_MARKS)
 
 
 def _read_langfuse(record: Fields, collector: Collector, context: Context) -> None:
@@ -94,7 +92,7 @@ def _read_mlflow(record: Fields, collector: Collector, context: Context) -> None
 
 
 def _is_braintrust(record: Fields) -> bool:
-    return "span_attributes" in record and ("root_span_id" in record or "input" in record)
+    return "root_span_id" in record or "input" in record
 
 
 def _read_braintrust(record: Fields, collector: Collector, context: Context) -> None:
@@ -126,8 +124,8 @@ def _read_opik(record: Fields, collector: Collector, context: Context) -> None:
 
 
 FORMATS = (
-    Format("Langfuse observations", _is_langfuse, _read_langfuse),
-    Format("MLflow traces", _is_mlflow, _read_mlflow),
-    Format("Braintrust spans", _is_braintrust, _read_braintrust),
-    Format("Opik spans", _is_opik, _read_opik),
+    Format("Langfuse observations", _LANGFUSE, _is_langfuse, _read_langfuse),
+    Format("MLflow traces", ("info", "spans"), _is_mlflow, _read_mlflow),
+    Format("Braintrust spans", ("span_attributes",), _is_braintrust, _read_braintrust),
+    Format("Opik spans", _OPIK_PLACES, _is_opik, _read_opik),
 )

@@ -141,21 +141,27 @@ def _unknown_calls(fields: Fields) -> list[Any]:
 
 
 def _call(raw: Any) -> Call | str:
-    """One call, or why it cannot be read. Most are LangChain's or OpenAI's."""
-    match raw:
-        case {"type": "tool_call", "id": str(own), "name": str(name), "args": dict(given)} if name:
-            return Call(own, name, given)
-        case {"id": str(own), "function": {"name": str(name), "arguments": str(text)}} if name:
-            if type(given := parse_json(text)) is dict:
-                return Call(own, name, given)
-        case str() if values.is_name(raw):
+    """One call, or why it cannot be read."""
+    if type(raw) is dict and (call := _usual_call(raw)):
+        return call
+    if isinstance(raw, str):
+        if values.is_name(raw):
             return Call("", raw, ABSENT)
-        case str():
-            raw = parse_repr(raw) if is_repr(raw) else decoded(raw)
+        raw = parse_repr(raw) if is_repr(raw) else decoded(raw)
     fields = fields_of(raw)
     if UNREAD in fields:
         return str(fields[UNREAD])
     return PROVIDER_CALLS if _PROVIDER_TYPE.fullmatch(type_of(fields)) else _other_call(fields)
+
+
+def _usual_call(raw: Fields) -> Call | None:
+    """Most calls are LangChain's or OpenAI's, and whole."""
+    own, name = raw.get("id"), raw.get("name")
+    given = raw.get("args") if raw.get("type") == "tool_call" else None
+    if type(function := raw.get("function")) is dict and type(function.get("arguments")) is str:
+        name, given = function.get("name"), parse_json(function["arguments"])
+    is_whole = type(own) is type(name) is str and name and type(given) is dict
+    return Call(own, name, given) if is_whole else None  # type: ignore[arg-type]
 
 
 def _other_call(fields: Fields) -> Call | str:

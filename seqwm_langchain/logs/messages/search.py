@@ -89,7 +89,8 @@ class Search:
 
     def _dict(self, fields: Fields, context: Context) -> list[Item]:
         if message := unwrap(fields) or next(map(unwrap, chosen(fields)), None):
-            self.aside += unparsed_in([v for k, v in fields.items() if _BRANCHES.search(str(k))])
+            for key in fields.keys() - _PLAIN:
+                self.aside += unparsed_in(fields[key]) if _BRANCHES.search(str(key)) else ()
             own = with_subagent(first_text(fields, STREAM_FIELDS), fields)
             return [(own or context.thread, message)]
         if fields.get("type") in _OPENINGS:

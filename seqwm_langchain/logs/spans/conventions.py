@@ -185,7 +185,7 @@ def _openinference(item: Any) -> Fields:
 def _with_blocks(message: Fields) -> Fields:
     """An attribute is text, so a tracer writes a list of blocks as JSON."""
     content = message.get("content")
-    blocks = values.objects(content) if str(content).startswith('[{"') else []
+    blocks = values.objects(content) if type(content) is str and content.startswith('[{"') else []
     is_typed = all(first(block, ("type", "text", "toolUse", "toolResult")) for block in blocks)
     return message | {"content": blocks} if blocks and is_typed else message
 

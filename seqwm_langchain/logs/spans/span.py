@@ -109,6 +109,8 @@ def plain(value: Any) -> Any:
     if type(value) is not dict or len(value) != 1:
         return value
     [(kind, inner)] = value.items()
+    if kind == "stringValue":
+        return inner
     if kind in ("arrayValue", "array_value"):
         return list(map(plain, in_order(fields_of(inner).get("values"))))
     if kind in ("kvlistValue", "kvlist_value"):
