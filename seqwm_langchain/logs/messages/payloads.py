@@ -55,7 +55,7 @@ def response_of(payload: Any) -> Sequence[Any]:
             is_hidden = not value or REDACTED.fullmatch(value) or _CUT_RESPONSE.match(value)
             return [] if is_hidden else [("assistant", value)]
         case list() | tuple():
-            return _listed_response(value) if value else []
+            return [value] if unwrap(value) else value and _listed_response(value)
     return chosen(fields_of(value)) or _other_response(fields_of(value))
 
 
@@ -104,8 +104,6 @@ def _other_response(fields: Fields) -> Sequence[Any]:
 
 
 def _listed_response(items: Sequence[Any]) -> Sequence[Any]:
-    if unwrap(items):
-        return [items]
     if any(map(unwrap, items)) and all(fields_of(each).get("type") != "text" for each in items):
         return [_finished(each, fields_of(each)) for each in items]
     head = fields_of(items[0])

@@ -8,7 +8,7 @@ from seqwm_langchain.core.errors import InputError, missing_extra
 from seqwm_langchain.logs.extract import Decode, Notes, Part, Records, Row
 from seqwm_langchain.logs.problems import LARGEST_RECORD, TOO_LARGE, Damage
 from seqwm_langchain.logs.sources.tables import lists_actions
-from seqwm_langchain.logs.values import ARGUMENT_FIELDS, NAME_FIELDS, first_text
+from seqwm_langchain.logs.values import ARGUMENT_FIELDS, NAME_FIELDS, Fields, first_text
 
 _BATCH_ROWS = 256
 _UNUSED_COLUMNS = ("events", "serialized", "feedback_stats", "tags")
@@ -54,24 +54,24 @@ def _records(batch: Any, notes: Notes, _: Decode) -> Records:
 
 
 def _native(value: Any, kind: Any, notes: Notes, tool: str = "", path: str = "") -> Any:
-    """Undo what columns do to JSON: a map becomes pairs, and a struct has every row's fields.
-
-    So a null argument of `tool` is dropped like the others, and noted in case it was a real one.
-    """
+    """Undo what columns do to JSON: a map becomes pairs, and a struct has every row's fields."""
     if value is None or isinstance(value, str):
         return value
     if hasattr(kind, "item_type"):
         return {key: _native(item, kind.item_type, notes, tool, path) for key, item in value}
     if isinstance(value, list):
         return [_native(item, kind.value_type, notes, tool, path) for item in value]
-    if not isinstance(value, dict):
-        return value
-    fields, name = {}, "" if tool or "description" in value else first_text(value, NAME_FIELDS)
+    return _struct(value, kind, notes, tool, path) if isinstance(value, dict) else value
+
+
+def _struct(value: Fields, kind: Any, notes: Notes, tool: str, path: str) -> Fields:
+    """A null argument of `tool` is dropped like any other, and noted in case it was a real one."""
+    fields, name = {}, "" if "description" in value else first_text(value, NAME_FIELDS)
     for key, item in value.items():
+        owner = tool or (name if key in ARGUMENT_FIELDS else "")
+        inside = f"{path}/{key}" if tool else ""
         if tool:
-            notes.arguments[tool, f"{path}/{key}", item is None] += 1
+            notes.arguments[tool, inside, item is None] += 1
         if item is not None:
-            owner = tool or (name if key in ARGUMENT_FIELDS else "")
-            inside = owner, f"{path}/{key}" if tool else ""
-            fields[key] = _native(item, kind.field(key).type, notes, *inside)
+            fields[key] = _native(item, kind.field(key).type, notes, owner, inside)
     return fields

@@ -60,9 +60,7 @@ class ModelSpans:
                 exact = type(value) is dict and "generations" in value
                 earlier, answer = _last_turn(messages)
                 turn = self._conversations.turn(answer) or turn
-                # Some tracers drop the calls, which leaves an answer with nothing in it.
-                is_empty = answer and not first(answer, (*CONTENT, "refusal"))
-                if turn or exact or len(messages) > 1 or not is_empty:
+                if turn or exact or not _is_emptied(messages, answer):
                     hidden = ""
                 if exact or earlier or (turn and turn.calls):
                     break
@@ -94,6 +92,11 @@ class ModelSpans:
         run.blind = not messages
         run.midway |= bool(request.get("previous_response_id"))
         return run
+
+
+def _is_emptied(messages: list[Message], answer: Fields) -> bool:
+    """Some tracers drop the calls, which leaves one answer with nothing in it."""
+    return len(messages) == 1 and bool(answer) and not first(answer, (*CONTENT, "refusal"))
 
 
 def _last_turn(messages: list[Message]) -> tuple[list[Message], Fields]:
