@@ -26,6 +26,7 @@ test-evaluation: .venv-eval/.installed
 
 bench: setup
 	$(BIN)/python -m benchmarks.latency --data $(DATA) $(ARGS)
+	$(BIN)/python -m benchmarks.latency.budget
 
 setup: .venv/.test
 

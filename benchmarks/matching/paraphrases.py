@@ -10,7 +10,6 @@ import random
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -20,15 +19,15 @@ from benchmarks.matching.agents import DRAFTS, recorded
 from seqwm_langchain import Key
 from seqwm_langchain.core.actions import digest
 from seqwm_langchain.logs.workers import Workers
+from seqwm_langchain.matching import meaning
 from seqwm_langchain.matching.compare import compare
 from seqwm_langchain.matching.draws import Candidate, Draw, Trace
 from seqwm_langchain.matching.lines import Line
 from seqwm_langchain.matching.material import read_material
 from seqwm_langchain.matching.pairs import Drafts
 from seqwm_langchain.matching.sources import Source
-from seqwm_langchain.matching.wealth import log_factors, log_wealth, p_value
 
-WRITER, ENCODER = "HuggingFaceTB/SmolLM2-1.7B-Instruct", "sentence-transformers/all-MiniLM-L6-v2"
+WRITER = "HuggingFaceTB/SmolLM2-1.7B-Instruct"
 LENGTHS = (6, 8, 10, 13, 16, 20, 25, 32, 40, 48)
 _TASKS, _BATCH, _ALPHA = 48, 24, 0.01
 _ASKS = {
@@ -74,45 +73,19 @@ def paraphrased(kind: str, texts: list[str], cache: Path) -> list[str]:
     return json.loads(path.read_text())
 
 
-def embedded(texts: Sequence[str]) -> dict[str, np.ndarray]:
-    """Each text's unit vector: the mean over its tokens, as the encoder's makers take it."""
-    import torch
-    from transformers import AutoModel, AutoTokenizer
-
-    tokenizer, model = AutoTokenizer.from_pretrained(ENCODER), AutoModel.from_pretrained(ENCODER)
-    with torch.inference_mode():
-        means = {t: model(**tokenizer(t, return_tensors="pt"))[0][0].mean(0) for t in set(texts)}
-    return {text: (mean / mean.norm()).numpy() for text, mean in means.items()}
-
-
-def by_words(turns: list[_Turn], shown: list[str]) -> float:
-    """The product's p-value."""
+def p_value(encode: meaning.Encode | None, turns: list[_Turn], shown: list[str]) -> float:
+    """That of `verify`, with embeddings or without."""
     draws = []
     for drafts, _ in turns:
         counts = sorted(Counter(drafts).items())
-        candidates = tuple(Candidate("t", digest([t]), n / DRAFTS, [t]) for t, n in counts)
+        candidates = tuple(Candidate("t", digest(t), n / DRAFTS, t) for t, n in counts)
         winner = [text for text, _ in counts].index(drafts[0])
         draws += [Draw(Line("", "", 0, None, []), candidates, winner, True)] * (len(counts) > 1)
     ours, source = Drafts(draws, Workers()), Source.of([[text] for text in shown])
-    material = read_material(source, ours.features, Workers(), False, lambda _: None)
+    material = read_material(source, ours.features, Workers(), True, lambda _: None)
     return compare(
-        Trace(draws), ours, material, {"": Key.generate()}, alpha=_ALPHA, calls=1
+        Trace(draws), ours, material, {"": Key.generate()}, alpha=_ALPHA, calls=1, encode=encode
     ).p_value
-
-
-def by_meaning(vectors: dict[str, np.ndarray], turns: list[_Turn], shown: list[str]) -> float:
-    """The same kind of bets, with the cosine for nearness."""
-    pieces = np.array([vectors[text] for text in shown])
-    near = np.array([[vectors[text] for text in drafts] for drafts, _ in turns]) @ pieces.T
-    served = np.maximum.accumulate(np.vstack([np.zeros(len(shown)), near[:-1, 0]]))
-    factors = []
-    for bar, sharpness in product((0.5, 0.65, 0.8), (10, 30)):
-        best = (near - np.maximum(bar, served)[:, None]).max(axis=2)
-        top = best.max(axis=1)
-        favour = np.exp(sharpness * (best - top[:, None]))
-        stakes = 0.97 * -np.expm1(-np.maximum(top, 0) / 0.1)
-        factors.append(log_factors(stakes, favour[:, 0], favour.mean(axis=1)))
-    return p_value(log_wealth(np.array(factors), np.ones(len(factors))))
 
 
 def calls_needed(test: Callable[..., float], tasks: list[_Turn], trials: int) -> float:
@@ -130,14 +103,19 @@ def calls_needed(test: Callable[..., float], tasks: list[_Turn], trials: int) ->
     return math.inf
 
 
+def _looked_up(vectors: dict[str, np.ndarray], encode: meaning.Encode, texts: Sequence[str]):
+    vectors |= {text: encode([text])[0] for text in texts if text not in vectors}
+    return np.array([vectors[text] for text in texts])
+
+
 def table(data: Path, cache: Path, trials: int) -> str:
     """The calls that each kind of nearness needs."""
-    rows = ["| Paraphrased calls | Words | Embeddings |", "|---|--:|--:|"]
+    rows = ["| Paraphrased calls | Shared words | With `--embeddings` |", "|---|--:|--:|"]
     for kind, drafts in drafts_of(data).items():
         texts = paraphrased(kind, [each[0] for each in drafts], cache)
-        vectors = embedded([*texts, *(text for each in drafts for text in each)])
         tasks = list(zip(drafts, texts, strict=True))
-        needed = [calls_needed(t, tasks, trials) for t in (by_words, partial(by_meaning, vectors))]
+        encoders = None, partial(_looked_up, {}, meaning.encoder(meaning.MODEL))
+        needed = [calls_needed(partial(p_value, encode), tasks, trials) for encode in encoders]
         cells = [f"over {LENGTHS[-1]}" if n == math.inf else str(n) for n in needed]
         rows.append(f"| {kind} | {' | '.join(cells)} |")
     return "\n".join(rows)

@@ -19,6 +19,9 @@ def verify(
         bool,
         Option("--show-matches", help="With --against: quote the matches beside our drafts."),
     ] = False,
+    embeddings: Annotated[
+        bool, Option("--embeddings", help="With --against: also find paraphrased calls, slowly.")
+    ] = False,
     alpha: flags.Alpha = 0.01,
     report: flags.Report = None,
     among: flags.Among = None,
@@ -91,6 +94,7 @@ def verify(
             keys,
             against=against and values.source(against, None, None, None),
             show_matches=show_matches,
+            embeddings=embeddings,
             beacon=beacon,
             scheme=override,
             alpha=alpha,
@@ -123,6 +127,7 @@ def verify(
             "--until": project and source.until.isoformat(),
             "--against": against,
             "--show-matches": show_matches,
+            "--embeddings": embeddings,
             "--beacon": beacon,
             "--alpha": alpha,
             "--calibration-keys": calibration_keys,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqwm_langchain.matching.arrays import Indices, is_first
+from seqwm_langchain.matching.arrays import Hashes, Indices, is_first
 from seqwm_langchain.matching.material import mixed
 from seqwm_langchain.matching.pairs import Drafts, Pairs
 from seqwm_langchain.matching.wealth import Floats, log_factors
@@ -41,7 +41,7 @@ class Rule(NamedTuple):
 
 
 # The rules with small shares are for material that also holds many calls much like ours.
-RULES = (
+RULES: tuple[Rule, ...] = (
     Rule("whole", 3, bar=1.3, missing=2.5, extra=1),
     Rule("whole", 1, bar=2.5, missing=2, extra=2, most=0.9, unique=True),
     Rule("whole", 0.5, bar=0, missing=2, extra=2, most=0.3),
@@ -70,13 +70,13 @@ class Bets(NamedTuple):
     Attributes:
         factors: For each turn, the log of what its bet multiplies the wealth by.
         stakes: For each turn, the share of the wealth that is bet.
-        nearest: For each draft, the pair that backs it, if it is about the nearest of its turn,
-            or else -1.
+        nearest: For each draft that is about the nearest of its turn, the piece that backs it.
+            For any other, 0.
     """
 
     factors: Floats
     stakes: Floats
-    nearest: Indices
+    nearest: Hashes
 
 
 class Table:
@@ -105,9 +105,9 @@ class Table:
         favour = np.exp(np.maximum(_SHARPNESS * (best - top[drafts.turns]), -50))
         expected = np.add.reduceat(favour * drafts.chances, drafts.starts)
         stakes = rule.most * -np.expm1(-np.maximum(top, 0) / _RAMP)
-        nearest = np.full(len(best), -1)
+        nearest = np.zeros(len(best), np.uint64)
         [backing] = np.nonzero((leads == best[pairs.draft]) & (favour[pairs.draft] >= 0.5))
-        nearest[pairs.draft[backing]] = backing
+        nearest[pairs.draft[backing]] = np.maximum(pairs.piece[backing], np.uint64(1))
         return Bets(log_factors(stakes, favour[self._winners], expected), stakes, nearest)
 
     def _served_before(self, scores: Floats) -> Floats:

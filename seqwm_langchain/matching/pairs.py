@@ -35,7 +35,7 @@ _MOST_TURNS, _MOST_PIECES = 8, 64
 _LEADS_A_TURN, _PIECES_A_TURN, _PIECES_A_PLACE = 48, 4, 16
 _LARGEST_RECORD = 64  # Pieces. A larger one may hold many requests.
 _TURNS_A_BLOCK, _DRAFTS_A_JOB = 2000, 8000
-_ANYWHERE = np.uint64(2)
+ANYWHERE = np.uint64(2)
 
 
 class Drafts:
@@ -97,7 +97,7 @@ class Pairs:
 
     @property
     def is_placed(self) -> NDArray[np.bool_]:
-        placed: NDArray[np.bool_] = self.place != _ANYWHERE
+        placed: NDArray[np.bool_] = self.place != ANYWHERE
         return placed
 
 
@@ -111,7 +111,7 @@ def find_pairs(drafts: Drafts, material: Material, on_turns: Callable[[int], obj
         found.append(nearness.of(*_neighbours(drafts, material, values)))
         for start in range(0, len(drafts.sizes), _TURNS_A_BLOCK):
             turns, pieces = nearness.candidates(start, start + _TURNS_A_BLOCK)
-            found.append(nearness.of(turns, pieces, np.full(len(turns), _ANYWHERE)))
+            found.append(nearness.of(turns, pieces, np.full(len(turns), ANYWHERE)))
             on_turns(min(start + _TURNS_A_BLOCK, len(drafts.sizes)))
     return Pairs(*(np.concatenate([getattr(p, f.name) for p in found]) for f in fields(Pairs)))
 
@@ -134,9 +134,9 @@ def _same(
     """The pieces that have a draft's digest or values: anywhere, and at the draft's own place."""
     ours = [place[drafts.turns] for place in _places(drafts.requests, drafts.before)]
     requests, members = _beside_requests(drafts, material)
-    anywhere = np.full(len(drafts.turns), _ANYWHERE)
+    anywhere = np.full(len(drafts.turns), ANYWHERE)
     tables = [
-        (anywhere, np.full(1, _ANYWHERE), material.digests, material.values),
+        (anywhere, np.full(1, ANYWHERE), material.digests, material.values),
         (ours[0], requests, material.digests[members], material.values[members]),
     ]
     theirs = _places(material.logged[0], material.logged[1])

@@ -13,6 +13,7 @@ from seqwm_langchain.detection.result import Match, Result
 from seqwm_langchain.logs.log import Log
 from seqwm_langchain.logs.read import scan
 from seqwm_langchain.logs.workers import Workers
+from seqwm_langchain.matching import meaning
 from seqwm_langchain.matching.compare import compare
 from seqwm_langchain.matching.draws import read_trace
 from seqwm_langchain.matching.material import Material, read_material
@@ -35,6 +36,7 @@ def verify_against(
     skip_damaged: bool,
     prompts: bool,
     show_matches: bool,
+    embeddings: bool | str,
     progress: Callable[[str, int, int | None], object],
 ) -> tuple[Result, Log]:
     """The verdict, and an account of the inputs, with our own last. See `verify`."""
@@ -42,6 +44,13 @@ def verify_against(
     source = Source.of(given)
     progress("reading our trace", 0, None)
     trace = read_trace(against, keys, skip_damaged=skip_damaged)
+    if embeddings and not any(draw.kept for draw in trace.draws):
+        raise InputError(
+            "Embeddings need the drafts' text, and our trace has digests alone. Leave them out, or "
+            "mark with Watermark(keep_drafts=True)."
+        )
+    name = embeddings if isinstance(embeddings, str) else meaning.MODEL
+    encode = meaning.encoder(name) if embeddings else None
     if ours := source.leave_out(each.name for each in trace.inputs):
         trace.warnings.append(f"Left {ours[0]} out of the material: it is our own trace.")
     size = source.size
@@ -49,8 +58,9 @@ def verify_against(
     drafts = Drafts(trace.draws, workers)
 
     # 2. Read the material as pieces, and then as a log if it is one.
+    with_text = show_matches or bool(embeddings)
     material = read_material(
-        source, drafts.features, workers, show_matches, lambda n: progress("reading", n, size)
+        source, drafts.features, workers, with_text, lambda n: progress("reading", n, size)
     )
     warnings = _unread(material)
     log = Log()
@@ -70,7 +80,7 @@ def verify_against(
     at_most = calls or (len(np.unique(material.values)) + 1) // 2
     result = compare(
         trace, drafts, material, keys, alpha=alpha * share, calls=at_most,
-        on_turns=lambda done: progress("matching", done, len(trace.draws)),
+        encode=encode, show_matches=show_matches, progress=progress,
     )  # fmt: skip
     result = replace(result, calls=calls, warnings=(*result.warnings, *warnings))
     inputs = [replace(each, kind=f"our own, {each.kind}") for each in trace.inputs]

@@ -42,6 +42,7 @@ def verify(
     beacon: str | None = None,
     each: bool = False,
     show_matches: bool = False,
+    embeddings: bool | str = False,
     rescore: Any = None,
     tools: Any = None,
     skip_damaged: bool = False,
@@ -65,6 +66,8 @@ def verify(
         each: Also test each stream, and for a small marked share.
         show_matches: With `against`, put the clearest matches in `result.against.examples`. They
             quote the material and our drafts.
+        embeddings: With `against`, also compare by meaning, for paraphrased calls. A string names
+            another model than all-MiniLM-L6-v2. It needs the extra `embeddings`.
         rescore: A chat model that estimates the probabilities which a log with messages lacks.
         tools: For `rescore`, the agent's tools, if the log does not list them.
         skip_damaged: Skip unreadable records with a warning, instead of raising.
@@ -83,8 +86,8 @@ def verify(
     # 1. Refuse bad settings before any long read.
     options.check(scheme, alpha, calibration_keys)
     keys = options.candidates(key, among, beacon)
-    if show_matches and against is None:
-        raise InputError("--show-matches needs --against (show_matches needs against). Add it.")
+    if (show_matches or embeddings) and against is None:
+        raise InputError("--show-matches and --embeddings need --against (against=...). Add it.")
     rescoring = rescore is not None
 
     def keyed_test(log: Log, alpha: float, buckets: Sequence[list[bytes]] = ()) -> Result:
@@ -110,7 +113,8 @@ def verify(
         if against is not None:
             result, log = verify_against(
                 source, against, keys, keyed_test, workers, alpha=alpha, prompts=rescoring,
-                skip_damaged=skip_damaged, show_matches=show_matches, progress=progress,
+                skip_damaged=skip_damaged, show_matches=show_matches, embeddings=embeddings,
+                progress=progress,
             )  # fmt: skip
         else:
             with _advising_against():
