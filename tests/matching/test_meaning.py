@@ -10,7 +10,8 @@ from tests.matching.drafts import served
 
 pytest.importorskip("transformers")
 
-_PAIRS = """cheap flights/low-cost airfare, car rental/automobile hire, kids movies/films for children,
+_PAIRS = """
+cheap flights/low-cost airfare, car rental/automobile hire, kids movies/films for children,
 doctor appointment/physician visit, buy sofa/purchase a couch, fix bike/repair a bicycle,
 dog food/meals for puppies, big ocean waves/large sea swell, lawyer fees/attorney costs,
 quick dinner/fast evening meal, job openings/employment vacancies, sick cat/ill kitten,
