@@ -121,6 +121,15 @@ def test_repeats_count_only_against_the_trace(trace, key):
     assert forecast.extra_share is None and "no token counts" in found.warnings[0]
 
 
+def test_many_conversations_with_few_marked_calls_are_said_to_be_too_few(trace, key):
+    mark = Watermark(key, trace=trace)
+    for number in range(30):
+        episode = mark.episode(f"Request {number}")
+        episode.record("sql", episode.choose_arguments("sql", [{"q": 0}, {"q": number % 2}]))
+
+    assert "Only 15 model calls" in assess(trace).warnings[0]
+
+
 def test_a_busy_shadow_changes_no_forecast(trace):
     run(trace, 12, backbone=SampledBackbone())
     written = lines(trace)

@@ -23,7 +23,7 @@ from seqwm_langchain.verification.assessment.result import Assessment, Forecast,
 
 BUDGETS = (0.25, 0.1, 0.05, 0.02)
 _LATEST_CALLS = 10_000
-_ENOUGH_CONVERSATIONS = 20
+_ENOUGH_CONVERSATIONS, _ENOUGH_IN_DOUBT = 20, 50
 
 
 @hides_keys
@@ -133,6 +133,11 @@ def _warnings(recording: Recording) -> Iterable[str]:
         yield (
             f"These figures rest on few conversations ({recording.conversations}). "
             "Run about 30, with requests like your users'."
+        )
+    elif 0 < (in_doubt := sum(call.doubt > 0 for call in calls)) < _ENOUGH_IN_DOUBT:
+        yield (
+            f"Only {in_doubt} model calls had drafts that differ, so these figures are rough. "
+            f"Run more conversations, until {_ENOUGH_IN_DOUBT} have."
         )
     if not any(call.own.cost for call in calls):
         yield (
