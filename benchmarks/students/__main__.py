@@ -13,12 +13,11 @@ from benchmarks.evaluation.report import publish, table
 from benchmarks.students import chat_api, transcripts
 from benchmarks.students.students import Student
 from benchmarks.students.transcripts import Recorded
-from benchmarks.students.tuning import BASE
+from benchmarks.students.tuning import BASE, TEACHER
 from seqwm_langchain import Key, Result, probe
 from seqwm_langchain.cli.terminal import format_p
 
 ALPHA = 1e-6
-TEACHER = "HuggingFaceTB/SmolLM2-360M-Instruct"
 ALONE = [Student("alone-1", keys=4), Student("alone-2", keys=1), Student("alone-3", keys=1)]
 TENTH = [Student("tenth-1", keys=2, others=1600), Student("tenth-2", keys=4, others=600)]
 FURTHER = [Student("further-1", others=400, after=ALONE[0])]
@@ -82,15 +81,15 @@ def students(study: Study) -> str:
     return table(["Student", "Probed by", "Keys detected", "Median", "Turns, for each key"], rows)
 
 
-def controls(study: Study, keys: int = 40) -> str:
+def controls(study: Study, keys: int = 20) -> str:
     """Models that never saw what we served, each against the traces of many keys."""
     unused = [transcripts.seeded_key(f"control {index}") for index in range(keys)]
     unmarked, other = (each.tuned(study.data, study.runs) for each in (UNMARKED, ALONE[0]))
     rows = []
     for name, model, reference, turns in (
         ("The base model", BASE, None, 400),
-        ("The teacher", TEACHER, BASE, 150),
-        ("A student of an unmarked run, on the same requests", unmarked, BASE, 400),
+        ("The teacher", TEACHER, BASE, 100),
+        ("A student of an unmarked run, on the same requests", unmarked, BASE, 200),
         ("A student of the same drafts, under other keys", other, BASE, 400),
     ):
         settings = {"reference": reference, "max_turns": turns}
@@ -128,8 +127,8 @@ def main() -> None:
     parser.add_argument("--only", choices=tables, help="make only this table")
     parser.add_argument("--publish", action="store_true", help="put the tables in the docs")
     options = parser.parse_args()
-    if not (options.data / "drafts").is_dir():
-        parser.error(f"{options.data} has no drafts/. See docs/probing.md for the data.")
+    if not (options.data / "drafts/sql-smollm2.jsonl.gz").exists():
+        parser.error(f"{options.data} lacks the teacher's drafts. Run benchmarks.students.record.")
     study = Study(options.data, options.runs)
     for name in [options.only] if options.only else tables:
         text = tables[name](study)

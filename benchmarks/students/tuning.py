@@ -10,6 +10,7 @@ import transformers
 from benchmarks.students.transcripts import Messages
 
 BASE = "HuggingFaceTB/SmolLM2-135M-Instruct"
+TEACHER = "HuggingFaceTB/SmolLM2-360M-Instruct"
 # The base's own template leaves tool calls out. This one writes them in few tokens.
 TEMPLATE = (
     "{% for message in messages %}<|im_start|>{{ message.role }}\n{{ message.content }}"

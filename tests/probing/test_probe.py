@@ -2,14 +2,20 @@
 
 import json
 from datetime import UTC, datetime, timedelta
+from itertools import count
 
 import pytest
+from langchain_core.language_models.fake_chat_models import GenericFakeChatModel
 
 from benchmarks.students.transcripts import transcript
-from seqwm_langchain import InputError, Watermark
+from seqwm_langchain import InputError, SampledBackbone, Watermark
 from tests.conftest import seeded_key
 from tests.helpers import lines
 from tests.probing.models import Liking, recorded, served, student_of
+
+
+class Writer(GenericFakeChatModel):
+    temperature: float = 1.0
 
 
 def indifferent(**settings):
@@ -51,6 +57,15 @@ def test_it_names_the_label_whose_calls_were_learnt(probe, key, tmp_path):
         learnt = served(recorded(30, seed), key.derive(label), tmp_path / f"{label}.jsonl")
     result = probe(student_of(learnt), key, against=tmp_path, among=["ann", "bob", "cy"])
     assert (result.verdict, result.source, result.keys_tested) == ("detected", "bob", 3)
+
+
+def test_whole_answers_are_probed_as_text(probe, key, trace):
+    texts = (f"Answer number {number}." for number in count())
+    mark = Watermark(key, trace=trace, keep_drafts=True, also=["text"], backbone=SampledBackbone())
+    model = mark.wrap(Writer(messages=texts))
+    given = {model.invoke(f"Request {number}").text for number in range(20)}
+    result = probe(Liking(lambda _, draft: draft in given), key, against=trace)
+    assert result.verdict == "detected" and result.against.served == result.scored
 
 
 def test_since_leaves_out_earlier_turns(probe, key, trace, winners):
