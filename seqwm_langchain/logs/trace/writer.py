@@ -1,11 +1,14 @@
 """Sending trace lines to a file, a pipe or a function, from any number of threads and processes."""
 
+import errno
 import json
 import os
+import select
 import stat
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,6 +19,7 @@ Sink = Callable[[dict[str, Any]], object]
 DATE = "{date}"
 """In a trace's path, this stands for the day of each line, in UTC."""
 _LONGEST_LINE = 1 << 20
+_LONGEST_WAIT, _POLL = 5.0, 0.0005  # Seconds, for a reader or another writer that has stopped.
 _STANDARD = {"/dev/stdout": 1, "/dev/stderr": 2, "/dev/fd/1": 1, "/dev/fd/2": 2}
 
 
@@ -31,6 +35,7 @@ class TraceWriter:
         self.path = Path(path).expanduser().absolute()
         self._mode = 0o600 if private else 0o666
         self._lock = Lock()
+        self._stalled = self._torn = False
 
     def __call__(self, line: dict[str, Any]) -> None:
         self.write(line)
@@ -59,27 +64,40 @@ class TraceWriter:
         path = str(self.path).replace(DATE, (line.get("time") or now())[:10])
         with self._lock:
             if path in _STANDARD:  # Opened anew, it may be a socket, or lose its place in a file.
-                _send(_STANDARD[path], data)
+                self._send(_STANDARD[path], data)
             elif _is_stream(path):
                 # Without the flag, opening a pipe that nobody reads would stop the agent.
                 pipe = os.open(path, os.O_WRONLY | getattr(os, "O_NONBLOCK", 0))
                 try:
                     os.set_blocking(pipe, True)
-                    _send(pipe, data)
+                    self._send(pipe, data)
                 finally:
                     os.close(pipe)
             else:
                 self._append(path, data)
 
+    @property
+    def _patience(self) -> float:
+        """Once a wait has been in vain, no step waits again until a line has gone through."""
+        return 0 if self._stalled else _LONGEST_WAIT
+
     def _append(self, path: str, data: bytes) -> None:
-        with self._open(path) as file:
-            _flock(file, hold=True)
-            try:
-                file.write(_missing_end(file) + data)
-                file.flush()
-            finally:
-                # Closing would not free the lock while a forked child has the file open, too.
-                _flock(file, hold=False)
+        with self._open(path) as file, _locked(file.fileno(), "flock", self._patience) as has_turn:
+            self._stalled = not has_turn  # An append lands whole even without the lock.
+            file.write(_missing_end(file) + data)
+            file.flush()
+
+    def _send(self, pipe: int, data: bytes) -> None:
+        # A pipe would mix the long lines of several processes. This kind of lock also parts workers
+        # who share one open pipe.
+        with _locked(pipe, "lockf", self._patience) as has_turn:
+            rest = memoryview(TORN + b"\n" + data if self._torn else data)
+            while rest and has_turn and _has_room(pipe, self._patience):
+                rest = rest[os.write(pipe, rest[: getattr(select, "PIPE_BUF", None)]) :]
+                self._stalled, self._torn = False, bool(rest)
+        if rest:
+            self._stalled = True
+            raise OSError(errno.EAGAIN, "its reader has stopped reading")
 
     def _open(self, path: str) -> BinaryIO:
         def opener(name: str, flags: int) -> int:
@@ -100,30 +118,38 @@ def _is_stream(path: str | Path) -> bool:
     return stat.S_ISFIFO(mode) or stat.S_ISCHR(mode)
 
 
-def _send(descriptor: int, data: bytes) -> None:
-    # A pipe would mix the long lines of several processes.
-    _lockf(descriptor, hold=True)
+def _has_room(pipe: int, seconds: float) -> bool:
+    if sys.platform == "win32":
+        return True
+    poll = select.poll()
+    poll.register(pipe, select.POLLOUT)
+    return bool(poll.poll(1000 * seconds))
+
+
+@contextmanager
+def _locked(descriptor: int, kind: str, seconds: float) -> Iterator[bool]:
+    """Hold a lock among processes, where there are such. Yields False if another kept it."""
+    if sys.platform == "win32":
+        yield True
+        return
+    import fcntl
+
+    lock, deadline, has_turn = getattr(fcntl, kind), time.monotonic() + seconds, True
+    while has_turn:
+        try:
+            lock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            break
+        except (BlockingIOError, PermissionError):
+            has_turn = time.monotonic() < deadline
+            time.sleep(_POLL)
+        except OSError:
+            break
     try:
-        while data:
-            data = data[os.write(descriptor, data) :]
+        yield has_turn
     finally:
-        _lockf(descriptor, hold=False)
-
-
-def _lockf(descriptor: int, *, hold: bool) -> None:
-    """Take or free the kind of lock that parts workers who share one open pipe, if it has one."""
-    if sys.platform != "win32":
-        import fcntl
-
+        # Closing would not free the lock while a forked child has the file open, too.
         with suppress(OSError):
-            fcntl.lockf(descriptor, fcntl.LOCK_EX if hold else fcntl.LOCK_UN)
-
-
-def _flock(file: BinaryIO, *, hold: bool) -> None:
-    if sys.platform != "win32":
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX if hold else fcntl.LOCK_UN)
+            lock(descriptor, fcntl.LOCK_UN)
 
 
 def _missing_end(file: BinaryIO) -> bytes:
