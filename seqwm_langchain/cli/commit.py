@@ -1,5 +1,6 @@
 """`seqwm commit`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -41,7 +42,7 @@ def commit(
     from seqwm_langchain.cli import terminal, values, wording
     from seqwm_langchain.core.commitment import Commitment
 
-    if labels and Path(labels[:200]).is_file():
+    if labels and os.path.isfile(labels):
         raise InputError(f"--labels takes the labels themselves. Use --labels-file {labels}.")
     listed = [label.strip() for label in (labels or "").split(",") if label.strip()]
     listed += values.labels(labels_file) if labels_file else []

@@ -78,23 +78,25 @@ class _Used:
     """The keyed values that earlier draws have used. Only a first use is a fair draw."""
 
     def __init__(self) -> None:
-        self._by_context: dict[tuple[str | None, bytes], set[str] | None] = {}
+        self._by_context: dict[bytes, dict[str | None, set[str] | None]] = {}
 
     def has(self, line: Line, context: bytes, candidates: Collection[str] | None) -> bool:
         """Whether any value of a draw is used. `None` stands for any candidates."""
+        by_key = self._by_context.get(context, {})
         # A line without a fingerprint may be of any key.
-        names = {(line.fingerprint, context), (None, context)} & self._by_context.keys()
+        owners = by_key.keys() & {line.fingerprint, None} if line.fingerprint else by_key
         return any(
             seen is None or candidates is None or not seen.isdisjoint(candidates)
-            for seen in map(self._by_context.__getitem__, names)
+            for seen in map(by_key.__getitem__, owners)
         )
 
     def is_new(self, line: Line, context: bytes, candidates: Collection[str] | None) -> bool:
         """The opposite, after which the values are used."""
-        is_new, name = not self.has(line, context, candidates), (line.fingerprint, context)
+        is_new = not self.has(line, context, candidates)
+        by_key = self._by_context.setdefault(context, {})
         if candidates is None:
-            self._by_context[name] = None
-        elif (seen := self._by_context.setdefault(name, set())) is not None:
+            by_key[line.fingerprint] = None
+        elif (seen := by_key.setdefault(line.fingerprint, set())) is not None:
             seen.update(candidates)
         return is_new
 

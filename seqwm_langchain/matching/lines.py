@@ -81,9 +81,10 @@ def read_lines(source: Source, skip_damaged: bool, warnings: list[str]) -> list[
                 except msgspec.ValidationError as error:
                     faults.append((number, f"a field is not valid ({error})"))
                     continue
-                # An id hangs on the winner, so two turns may share one. Their draws then differ.
-                draws = (line.draws, line.fresh)
-                name = line.turn, *(frozenset((w.call or {}).items()) for w in draws if w)
+                # An id hangs on the winner, so a retry with the same winner may have the same one.
+                moment = line.time.replace(microsecond=line.time.microsecond // 1000 * 1000)
+                draws = filter(None, (line.draws, line.fresh))
+                name = line.turn, moment, *(frozenset((w.call or {}).items()) for w in draws)
                 if line.drafts or name not in found:
                     found[name] = line
     for told in source.inputs:

@@ -133,7 +133,7 @@ class _Walk:
             return node
         start = len(self._values)
         node = self._part(text)
-        if len(text) > _SHORTEST_PART and depth < _DEEPEST:
+        if (len(text) > _SHORTEST_PART or "{" in text) and depth < _DEEPEST:
             rest = self._embedded(text, depth) if "{" in text or text[0] == "[" else text
             if not rest:  # It is JSON, whose values stand for it.
                 self._worded.pop(node[1], None)

@@ -8,7 +8,7 @@ import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext, suppress
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, count, islice
 from typing import IO, Any, NamedTuple
 
 import msgspec
@@ -18,12 +18,13 @@ from seqwm_langchain.core.encoding import encoding_of
 from seqwm_langchain.core.errors import InputError, missing_extra
 from seqwm_langchain.logs.log import Input
 from seqwm_langchain.logs.sources.files import MOST_EXPANSION
+from seqwm_langchain.logs.trace.line import FIELD
 
 BLOCK = 1 << 20
 ARCHIVE, BINARY = "an archive other than gzip", "binary data"
 _HEAD = 1 << 16
 ROWS = 2000
-_WRAPPER = 4096  # Bytes. A smaller object may itself be a call, with an array for its argument.
+_MANY_ITEMS, _TITLE_ROWS = 16, 4
 _ARCHIVES = (b"PK\x03\x04", b"\x28\xb5\x2f\xfd", b"\xfd7zXZ", b"BZh91AY", b"7z\xbc\xaf")
 _MEMBERS = msgspec.json.Decoder(list[msgspec.Raw] | dict[str, msgspec.Raw])
 
@@ -118,7 +119,7 @@ def _text(blocks: Iterator[bytes], start: str, told: Input) -> Iterator[Batch]:
             return
     line = 1
     for block in blocks:
-        yield partial(_lines, block, line)
+        yield partial(_lines, block, line, is_lines)
         line += block.count(b"\n")
 
 
@@ -128,11 +129,12 @@ def _is_json(line: str) -> bool:
     return False
 
 
-def _lines(block: bytes, first: int) -> Records:
+def _lines(block: bytes, first: int, is_json: bool) -> Records:
+    """Each line of JSON, and the text between. In source code, an indented line is text."""
     text: list[bytes] = []
     for number, line in enumerate([*block.splitlines(), b"{}"], first):
         value = None
-        if line.lstrip(b"\0 \t").startswith((b"{", b"[")):
+        if line.lstrip(b"\0 \t" if is_json else b"\0").startswith((b"{", b"[")):
             with suppress(ValueError):
                 value = parse(line.lstrip(b"\0"))
         if value is None:
@@ -152,23 +154,29 @@ def _documents(data: Any) -> Iterator[bytes]:
     if isinstance(members, list):
         yield from map(bytes, members)
         return
-    arrays = [name for name, raw in members.items() if bytes(memoryview(raw)[:1]) == b"["]
-    name = max(arrays, key=lambda name: len(members[name]), default="")
-    if len(data) < _WRAPPER or not arrays or len(members[name]) < 0.9 * len(data):
-        yield bytes(data)
-        return
-    yield from _documents(members.pop(name))
-    yield msgspec.json.encode(members)
+    name = max(members, key=lambda name: len(members[name]), default="")
+    inner = members.get(name, b"")
+    is_wrapper = len(inner) > 0.9 * len(data) and FIELD not in members
+    if is_wrapper and bytes(memoryview(inner)[:1]) in (b"[", b"{"):
+        items = list(_documents(inner))
+        # With a few items or plain values, the object may itself be a call.
+        if len(data) > BLOCK or sum(item.startswith(b"{") for item in items) >= _MANY_ITEMS:
+            del members[name]
+            yield from [*items, msgspec.json.encode(members)]
+            return
+    yield bytes(data)
 
 
 def _delimiter(start: str, named_table: bool) -> str | None:
     """The one that gives most of the first rows the same number of cells."""
-    best, best_fit = "," if named_table else None, 0.0 if named_table else 0.7
+    best, best_fit = "," if named_table else None, 0.7
     for delimiter in "\t;|,":
         with suppress(csv.Error):
             rows = csv.reader(io.StringIO(start, newline=""), delimiter=delimiter)
-            widths = [len(row) for row in islice(rows, 50) if row]
-            fit = max((widths.count(w) for w in widths if w > 1), default=0) / len(widths)
+            # A statement that ends in a semicolon is one cell.
+            widths = [len(row) if any(row[1:]) else 1 for row in islice(rows, 50) if any(row)]
+            usual = max((widths.count(w) for w in widths if w > 1), default=0)
+            fit = usual / max(len(widths), 1)
             if fit > best_fit and len(widths) > 1:
                 best, best_fit = delimiter, fit
     return best
@@ -178,10 +186,12 @@ def _table(blocks: list[bytes], delimiter: str) -> Iterator[dict[str, str]]:
     csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
     texts = (io.StringIO(block.decode(errors="replace"), newline="") for block in blocks)
     header: list[str] = []
-    for row in csv.reader(chain.from_iterable(texts), delimiter=delimiter):
-        if len(row) > len(header):  # A title above the header has fewer cells.
-            header = row if len(set(row)) == len(row) else [*map(str, range(len(row)))]
-        yield {name: cell for name, cell in zip(header, row, strict=False) if cell}
+    for number, row in enumerate(csv.reader(chain.from_iterable(texts), delimiter=delimiter)):
+        # A title above the header has fewer cells.
+        if number < _TITLE_ROWS and sum(map(bool, row)) > sum(map(bool, header)):
+            header = row if len(set(row)) == len(row) else header
+        names = chain(header, map(str, count(len(header))))
+        yield {name: cell for name, cell in zip(names, row, strict=False) if cell}
 
 
 def _parquet(file: Any, name: str) -> Iterator[Batch]:

@@ -48,6 +48,8 @@ class Source:
             raise InputError(
                 f"Expected files or objects, not {type(given).__name__}. Give a path or a list."
             )
+        if hasattr(given, "columns"):  # A data frame's items are the names of its columns.
+            given = _rows_of(given)
         single = isinstance(given, str | Mapping) or any(
             hasattr(given, name) for name in ("read", "model_dump", "_fields")
         )
@@ -106,6 +108,13 @@ class Source:
             except OSError as error:
                 raise InputError(f"Cannot read {name}: {error.strerror}. Check it.") from None
             done += _size(each)
+
+
+def _rows_of(table: Any) -> list[Any]:
+    for method, arguments in (("to_pylist", ()), ("to_dicts", ()), ("to_dict", ("records",))):
+        if hasattr(table, method):  # Arrow, Polars and pandas
+            return list(getattr(table, method)(*arguments))
+    raise InputError(f"Cannot read a {type(table).__name__}. Give its rows as a list of dicts.")
 
 
 def _are_files(items: list[Any]) -> bool:

@@ -226,6 +226,25 @@ def test_a_draw_whose_list_of_drafts_0_2_cut_is_used_only_among_the_heaviest(key
     assert verify(shown, key, against=rows).p_value == 1
 
 
+def test_retries_count_alike_whichever_draft_won(key, trace):
+    """A gateway that repeats its call ids gives retries with one winner one turn id."""
+    [task] = tasks(random.Random(0), 1)
+    marked([task] * 20, key, trace, random.Random(0))
+    rows = [
+        line | {"turn": line["calls"][0][1], "time": f"2026-01-01T00:00:{second:02}Z"}
+        for second, line in enumerate(lines(trace))
+    ]
+    assert len(read_trace(rows * 2, {"": key}).draws) == 20
+
+
+@pytest.mark.parametrize("old", [0, 1])
+def test_a_keyed_draw_counts_once_across_releases(key, tmp_path, old):
+    for number in range(2):
+        served(key, tmp_path / str(number), 1)
+    as_0_2(tmp_path / str(old))
+    assert len(read_trace(tmp_path, {"": key}).draws) == 1
+
+
 def test_turns_are_never_picked_by_whether_the_key_agrees(key, tmp_path):
     for number, task in enumerate(tasks(random.Random(0), 30)):
         marked([task], seeded_key(5), tmp_path / str(number), random.Random(0))

@@ -8,6 +8,7 @@ import random
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -17,8 +18,11 @@ from benchmarks.matching import agents
 from benchmarks.matching.agents import Task, loose, marked, transcript
 from seqwm_langchain import InputError, verify
 from seqwm_langchain.core.actions import digest
+from seqwm_langchain.logs.workers import Workers
 from seqwm_langchain.matching import records
+from seqwm_langchain.matching.material import read_material
 from seqwm_langchain.matching.pieces import pieces_of, pieces_of_drafts
+from seqwm_langchain.matching.sources import Source
 from tests.conftest import seeded_key
 from tests.matching.drafts import served, tasks
 
@@ -146,6 +150,29 @@ def test_our_trace_in_the_suspects_folder_accuses_nobody(tmp_path, trace):
 def test_paths_that_do_not_exist_are_not_taken_for_texts(ours):
     with pytest.raises(InputError, match="no file"):
         verify(["a.jsonl", "b.jsonl"], KEY, against=ours[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "call"),
+    [
+        ("a.csv", "command\ncat a | wc\nls /srv\npwd", {"command": "ls /srv"}),
+        ("a.csv", "sql\nSELECT 1;\nSELECT 2;\nSELECT 3;\nSELECT 4;", {"sql": "SELECT 2;"}),
+        ("a.csv", "Title;\ncity;day\nOslo;1\nRome;2\nBern;3", {"city": "Rome", "day": "2"}),
+        ("a.json", json.dumps({"rows": [*range(2000)]}), {"rows": [*range(2000)]}),
+        ("a.py", "x = [\n  [1, 2]\n]\nprint(x)", "x = [\n  [1, 2]\n]\nprint(x)"),
+        ("a.jsonl", json.dumps({"cell": '{"id": 42}'}), {"id": 42}),
+    ],
+    ids=range(6),
+)
+def test_the_whole_call_is_a_piece(tmp_path, name, content, call):
+    (tmp_path / name).write_text(content)
+    material = read_material(Source.of(tmp_path), np.zeros(0, np.uint64), Workers(), False, int)
+    assert int(digest(call), 16) in material.digests.tolist()
+
+
+def test_a_table_in_memory_is_read_by_its_rows(ours):
+    rows = pytest.importorskip("pyarrow").table({"sql": queries(ours[2])})
+    assert verify(rows, KEY, against=ours[0]).p_value < 1e-9
 
 
 def test_text_without_spaces_is_found_when_cut(trace):
