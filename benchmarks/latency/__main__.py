@@ -26,7 +26,7 @@ _ROWS = {
     "search": (tasks.search(), [_DEFAULT]),
 }
 _COLUMNS = (
-    *("Agent", "Conversations", "Method", "Seconds", "Time ratio", "CPU ratio", "Requests"),
+    *("Agent", "Conversations", "Method", "Seconds", "Time ratio", "Requests"),
     *("Tokens", "Swaps", "Unmarked", "Nats", "Per added second", "Per added token", "p, bare"),
 )
 
@@ -41,7 +41,6 @@ def main() -> None:
     parser.add_argument("--conversations", type=int, nargs="+", default=[1, 8])
     parser.add_argument("--steps", type=int, nargs="+", default=[16, 32], help="for each of those")
     parser.add_argument("--methods", nargs="+", help='such as "samples=4, fallback"; default: all')
-    parser.add_argument("--server-pid", type=int, help="to count a local server's CPU time too")
     parser.add_argument("--only", choices=["served", "simulated"])
     options = parser.parse_args()
     logging.disable(logging.WARNING)  # The tables tell what the mark's warnings would.
@@ -77,7 +76,7 @@ async def _served(base_url: str, options: argparse.Namespace, sizes: list[tuple[
     for label in options.agents:
         task, methods = _ROWS[label]
         methods = [each for each in methods if str(each) in (options.methods or [str(each)])]
-        agent = partial(Agent, base_url, name, task, _KEY, options.server_pid)
+        agent = partial(Agent, base_url, name, task, _KEY)
         count = sum(steps for _, steps in sizes)
         requests = await served.usable_requests(agent(Method()), task, count)
         agents = {method: agent(method) for method in (Method(), *methods)}
@@ -95,7 +94,6 @@ async def _served(base_url: str, options: argparse.Namespace, sizes: list[tuple[
 def _cells(agent: Agent, unmarked: Agent) -> str:
     own, plain = agent.figures(), unmarked.figures()
     cells = [f"{own['seconds']:.2f}", f"{own['seconds'] / plain['seconds']:.2f}"]
-    cells += [f"{own['cpu'] / plain['cpu']:.2f}" if plain["cpu"] else ""]
     cells += [f"{own['requests']:.2f}", f"{own['tokens']:.0f}"]
     if agent is unmarked:
         return " | ".join(cells + [""] * 6)

@@ -21,7 +21,6 @@ from langchain_openai import ChatOpenAI
 from benchmarks.cpu_server import cpu_server
 from benchmarks.latency import tasks
 from benchmarks.latency.plot import plot
-from benchmarks.latency.served import cpu_seconds
 from seqwm_langchain import Key, VLLMBackbone, Watermark
 from seqwm_langchain.backbones.loading import load_model
 
@@ -35,7 +34,6 @@ _COLUMNS = {
     "calls": "d",
     "seconds": ".2f",
     "time ratio": ".3f",
-    "CPU ratio": ".3f",
     "marked": "d",
     "extra tokens": ".1%",
     "nats a call": ".2f",
@@ -67,7 +65,7 @@ class Agent:
     """The unmarked agent, or the marked one under one budget."""
 
     def __init__(self, url: str, name: str, budget: str, backbone: VLLMBackbone) -> None:
-        self.budget, self.calls, self.seconds, self.cpu = budget, 0, 0.0, 0.0
+        self.budget, self.calls, self.seconds = budget, 0, 0.0
         self.plain = ChatOpenAI(
             base_url=url,
             model=name,
@@ -92,14 +90,11 @@ class Agent:
         """Its figures, in the order of the table."""
         stats, ratio = self.mark.stats, unmarked and self.seconds / unmarked.seconds
         figures = [conversations, self.budget, self.calls, self.seconds / self.calls, ratio]
-        figures += [self.cpu / unmarked.cpu if unmarked and unmarked.cpu else None]
         figures += [stats.marked, stats.extra_share, stats.evidence / self.calls]
         return dict(zip(_COLUMNS, figures, strict=True))
 
 
-async def measure(
-    url: str, budgets: list[str], at_once: int, total: int, pid: int | None
-) -> list[dict[str, Any]]:
+async def measure(url: str, budgets: list[str], at_once: int, total: int) -> list[dict[str, Any]]:
     """Give each agent the same conversations, so many at once, and each its turn at going first."""
     name, backbone = load_model(None, url).model_name, VLLMBackbone(timeout=300)
     agents = {budget: Agent(url, name, budget, backbone) for budget in budgets}
@@ -109,9 +104,7 @@ async def measure(
     order = list(agents.values())
     for first in range(0, total, at_once):
         for agent in order:
-            before = cpu_seconds(pid)
             await asyncio.gather(*map(agent.talk, range(first, min(first + at_once, total))))
-            agent.cpu += cpu_seconds(pid) - before
         order = [*order[1:], order[0]]
     return [agent.row(at_once, agents.get(_UNMARKED)) for agent in agents.values()]
 
@@ -123,7 +116,6 @@ def main() -> None:
     parser.add_argument("--budgets", nargs="*", default=[_UNMARKED, "0.05", "0.1", "0.2", "none"])
     parser.add_argument("--conversations", type=int, default=8, help="how many at once")
     parser.add_argument("--total", type=int, default=16, help="how many in all")
-    parser.add_argument("--server-pid", type=int, help="to count a local server's CPU time too")
     parser.add_argument("--rows", type=Path, help="a file that collects the rows of several runs")
     parser.add_argument("--plot", type=Path, help="the SVG file to write")
     options = parser.parse_args()
@@ -131,11 +123,7 @@ def main() -> None:
     rows = json.loads(options.rows.read_text()) if options.rows and options.rows.exists() else []
     if options.budgets:
         with nullcontext(options.base_url) if options.base_url else cpu_server() as url:
-            rows += asyncio.run(
-                measure(
-                    url, options.budgets, options.conversations, options.total, options.server_pid
-                )
-            )
+            rows += asyncio.run(measure(url, options.budgets, options.conversations, options.total))
     if options.rows:
         options.rows.write_text(json.dumps(rows))
     print("| " + " | ".join(_COLUMNS) + " |\n" + "|---" * len(_COLUMNS) + "|")

@@ -6,7 +6,6 @@ import math
 import os
 import re
 import secrets
-import subprocess
 import time
 from collections import Counter
 from contextlib import suppress
@@ -61,10 +60,7 @@ class Agent:
         totals: The steps so far, and their seconds, requests, tokens and swaps.
     """
 
-    def __init__(
-        self, base_url: str, name: str, task: Task, key: Key, pid: int | None, method: Method
-    ) -> None:
-        self._pid = pid
+    def __init__(self, base_url: str, name: str, task: Task, key: Key, method: Method) -> None:
         self.totals: Counter[str] = Counter()
         self._base_url, self._key, self._method = base_url, key, method
         self._folder = TemporaryDirectory()
@@ -105,7 +101,7 @@ class Agent:
     async def take_turn(self, requests: list[Request]) -> None:
         """Answer `requests` at once."""
         tokens, swaps = await _computed(self._base_url), self.mark.stats.swapped
-        start, cpu = time.perf_counter(), cpu_seconds(self._pid)
+        start = time.perf_counter()
 
         async def timed(request: Request) -> None:
             messages: list[Any] = [HumanMessage(request.text)]
@@ -115,7 +111,6 @@ class Agent:
             self._transcripts.append({"messages": convert_to_openai_messages(messages)})
 
         await asyncio.gather(*map(timed, requests))
-        self.totals.update(cpu=cpu_seconds(self._pid) - cpu)
         tokens = await _computed(self._base_url) - tokens
         self.totals.update(tokens=tokens, swaps=self.mark.stats.swapped - swaps)
 
@@ -182,17 +177,3 @@ async def _computed(base_url: str) -> float:
         for name, sign in _COUNTERS.items()
         for value in re.findall(rf"^vllm:{name}_total\S* (\S+)$", metrics, re.MULTILINE)
     )
-
-
-def cpu_seconds(pid: int | None) -> float:
-    """The CPU time so far of this process and of the server's, which other work does not add to."""
-    if pid is None:
-        return 0.0
-    stats = [Path(f"/proc/{each}/stat").read_text() for each in _family(pid)]
-    ticks = sum(int(each) for stat in stats for each in stat.rpartition(")")[2].split()[11:13])
-    return time.process_time() + ticks / os.sysconf("SC_CLK_TCK")
-
-
-def _family(pid: int) -> list[int]:
-    listed = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True, text=True).stdout
-    return [pid, *(each for child in listed.split() for each in _family(int(child)))]
