@@ -14,6 +14,7 @@ from seqwm_langchain.logs.log import Input
 from seqwm_langchain.logs.messages.prompts import tool_definitions
 from seqwm_langchain.logs.read import read
 from seqwm_langchain.matching.draws import Draw
+from seqwm_langchain.probing.chats import with_short_ids
 
 _COMPARED = 32  # How many of the last calls a draw knows.
 _Place = tuple[str | None, str | None, int, tuple[Action, ...]]
@@ -32,7 +33,7 @@ class Conversations:
         self.warnings: list[str] = []
         self.inputs: list[Input] = []
         self.tools = _definitions(tools)
-        self._prompts: dict[_Place, Prompt] = {}
+        self._prompts: dict[_Place, Prompt | None] = {}
         if source is None:
             return
         log = read(source, prompts=True, skip_damaged=skip_damaged)
@@ -44,9 +45,8 @@ class Conversations:
                     break
                 if turn.prompt and (messages := _before_the_answer(turn.prompt.messages)):
                     name = stream.id.partition(" (fork ")[0] if turn.scheme else None
-                    # Of conversations that began alike, a later one may quote this turn's winner.
                     place = name, stream.request, position, tuple(before)
-                    self._prompts.setdefault(place, Prompt(messages, turn.prompt.tools))
+                    self._note(place, Prompt(messages, turn.prompt.tools))
                 position += len(turn.calls)
                 before += turn.calls
         if not self._prompts:
@@ -54,6 +54,14 @@ class Conversations:
                 "What --conversations names holds no messages. Give it a LangSmith export of the "
                 "marked agent with its inputs, or its transcripts. The trace goes to --against."
             )
+
+    def _note(self, place: _Place, prompt: Prompt) -> None:
+        """Keep a place's first prompt. Only stamps tell which is first, and a later one may quote
+        the winner, so unstamped prompts that differ leave the place with none."""
+        first = self._prompts.setdefault(place, prompt)
+        if place[0] is None and first and first is not prompt:
+            same = with_short_ids(first.messages) == with_short_ids(prompt.messages)
+            self._prompts[place] = first if same and first.tools == prompt.tools else None
 
     def real(self, draw: Draw) -> Prompt | None:
         """The conversation that the turn answered, if the logs have it."""

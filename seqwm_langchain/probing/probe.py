@@ -113,8 +113,9 @@ def probe(
     trace.warnings += prompts.warnings
     if conversations is not None and (alone := sum(each.real is None for each in todo)):
         trace.warnings.append(
-            f"The conversations lack {alone:,} of the {len(todo):,} turns, which have only their "
-            "request. If conversations were picked by how they went, the p-value does not hold."
+            f"The conversations lack {alone:,} of the {len(todo):,} turns, or differ there with no "
+            "stamp to tell them apart. Those have only their request. If conversations were picked "
+            "by how they went, the p-value does not hold."
         )
 
     # 3. Bet on each turn, until alpha is reached.

@@ -106,14 +106,16 @@ def test_the_winners_own_preamble_is_not_shown(probe, key, trace, winners):
     assert (result.verdict, result.warnings) == ("not_detected", ())
 
 
-def test_a_later_conversation_that_remembers_the_winner_is_not_shown(probe, rows, key, trace):
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_later_conversation_that_remembers_the_winner_is_hidden(probe, rows, key, trace, order):
     logs = []
     for request, winner in served(rows, key, trace).items():
         memory = {"role": "system", "content": f"Last time you sought {winner['q']}."}
         logs += [{"messages": transcript(request, "find", winner)}]
         logs += [{"messages": [memory, *transcript(request, "find", {"q": "more"})]}]
     model = copycat()
-    assert probe(model, key, against=trace, conversations=logs).verdict == "not_detected"
+    result = probe(model, key, against=trace, conversations=logs[::order])
+    assert result.verdict == "not_detected" and "differ there" in result.warnings[0]
     assert "Last time" not in str(model.seen)
 
 
