@@ -19,7 +19,7 @@ from seqwm_langchain.calls.effects import why_not_twice
 from seqwm_langchain.calls.plan import Plan, blocking
 from seqwm_langchain.calls.progress import reporting_the_winner
 from seqwm_langchain.calls.reply import Reply
-from seqwm_langchain.core.decision import Decision
+from seqwm_langchain.core.decision import Choice, Decision
 from seqwm_langchain.core.errors import MarkingError
 from seqwm_langchain.core.reasons import Reason
 from seqwm_langchain.logs.trace.line import now
@@ -41,6 +41,7 @@ class Attempt:
         began_at: The same, as a line holds it.
         skipped: Why nothing can be drawn, so that the backbone is spared the call.
         drafted: When the agent's own draft was complete, if it was steered.
+        drawn: The draws so far.
     """
 
     mark: "Watermark"
@@ -54,6 +55,7 @@ class Attempt:
     began_at: str = field(default_factory=now)
     skipped: str | None = None
     drafted: float | None = None
+    drawn: Choice | None = None
 
     def __post_init__(self) -> None:
         left_out = self.mark.runs.skipped(self.run, self.decision.history.request)
@@ -115,7 +117,7 @@ class Attempt:
             return replace((yield from Draft(self.call).unsteered()), fault=fault)
         if not mark.ledger.memory.ready:
             yield from blocking(mark.ledger.memory.prepare)
-        call = replace(self.call, on_drafted=self._note_draft)
+        call = replace(self.call, on_drafted=self._note_draft, on_drawn=self._note_draws)
         return (yield from reporting_the_winner(call, lambda own: backbone.steer(own, decision)))
 
     def why_no_backbone(self) -> Plan[MarkingError | None]:
@@ -128,6 +130,9 @@ class Attempt:
 
     def _note_draft(self) -> None:
         self.drafted = self.drafted or time.monotonic()
+
+    def _note_draws(self, choice: Choice) -> None:
+        self.drawn = choice
 
     def _backbone(self) -> Backbone:
         mark = self.mark

@@ -145,19 +145,32 @@ class Record:
         more = present(node=run.node, thread=run.thread) | more
         if not choice.kind:
             turn = choice.turn(stamp.actions_of(self.message), attempt.call.offered or None, scheme)
-            line, own = stamp.line_and_stamp(history, self.message, self._of_run(turn), scheme)
+            line, own = stamp.line_and_stamp(history, self.message, _of_run(attempt, turn), scheme)
             return own | more, line | more
         answer = answer or self.answer
         assert answer is not None
         turn = choice.turn((Action(answer.name, answer.digest),), None, scheme)
-        line = to_line(history, secrets.token_hex(8), self._of_run(turn)) | more
+        line = to_line(history, secrets.token_hex(8), _of_run(attempt, turn)) | more
         return self.carrying() | {FIELD: VERSION, "answer": line}, line
 
-    def _of_run(self, turn: Turn) -> Turn:
-        run, turn.shadow = self.attempt.run, self.attempt.mark.shadow is not None
-        turn.time, turn.label = self.attempt.began_at, run.label
-        turn.fingerprint = None if turn.shadow else run.fingerprint
-        return turn
+
+def cut_off_line(attempt: Attempt, choice: Choice) -> Line:
+    """The line of a step that was cancelled after its draw, so that no call reached the agent.
+
+    How long a step takes depends on who won. A trace without such lines would favour quick winners.
+    """
+    offered = None if choice.kind else attempt.call.offered or None
+    turn = choice.turn((Action(choice.name),), offered, attempt.mark.scheme)
+    line = to_line(attempt.decision.history, secrets.token_hex(8), _of_run(attempt, turn))
+    line |= present(node=attempt.run.node, thread=attempt.run.thread)
+    return with_drafts(line, choice.drafts, attempt.request)
+
+
+def _of_run(attempt: Attempt, turn: Turn) -> Turn:
+    run, turn.shadow = attempt.run, attempt.mark.shadow is not None
+    turn.time, turn.label = attempt.began_at, run.label
+    turn.fingerprint = None if turn.shadow else run.fingerprint
+    return turn
 
 
 def samples_of(reply: Reply) -> int | None:

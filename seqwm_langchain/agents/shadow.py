@@ -6,13 +6,17 @@ that marking would make.
 
 from dataclasses import replace
 from functools import partial
+from weakref import WeakKeyDictionary
 
 from seqwm_langchain.agents.answers import STRUCTURED, TEXT
 from seqwm_langchain.agents.attempt import Attempt, bug
 from seqwm_langchain.agents.record import Line, Record, samples_of
 from seqwm_langchain.agents.stats import Tokens, token_fields
+from seqwm_langchain.backbones.sampled.throttle import spare_requests
 from seqwm_langchain.calls import plan
-from seqwm_langchain.calls.faults import as_fault
+from seqwm_langchain.calls.breaker import Breaker
+from seqwm_langchain.calls.faults import as_silent_fault, is_outage, retry_after
+from seqwm_langchain.calls.retries import one_attempt
 from seqwm_langchain.core.decision import Candidate, Choice
 from seqwm_langchain.core.errors import MarkingError
 from seqwm_langchain.core.reasons import Reason
@@ -20,6 +24,10 @@ from seqwm_langchain.logs.trace.line import present, shadow_fields
 
 # A trial whose draft answers in text, where the agent's made a call, says nothing of that call.
 _TRIES = 3
+_TIMEOUT = 120.0
+# A trial's first draft is an extra request too, so it pauses when the provider is in trouble.
+_BREAKERS: WeakKeyDictionary[object, Breaker] = WeakKeyDictionary()
+_TROUBLE = (Reason.RATE_LIMITED, Reason.TIMEOUT, Reason.CACHED_DRAFTS)
 
 
 def follow(attempt: Attempt, record: Record) -> tuple[Line, list[Line]]:
@@ -70,7 +78,7 @@ def _finish(trial: Attempt, served: Record, line: Line) -> None:
     try:
         line = line | _tried(trial, served)
     except Exception as error:
-        fault = as_fault(error, "A shadow's draft", Reason.SCORING_FAILED)
+        fault = _fault(error)
         ledger.fault(fault, may_raise=False)
         line = line | {"shadow_skip": str(fault.reason)}
     try:
@@ -82,6 +90,8 @@ def _finish(trial: Attempt, served: Record, line: Line) -> None:
 def _tried(trial: Attempt, served: Record) -> Line:
     """The fields that say what marking would have done."""
     if fault := plan.run(trial.why_no_backbone()):  # A hosted API is never sampled unasked.
+        raise fault
+    if fault := _BREAKERS.setdefault(trial.mark, Breaker()).resting:
         raise fault
     grant, record = trial.granted(), None
     try:
@@ -97,10 +107,21 @@ def _tried(trial: Attempt, served: Record) -> Line:
 
 def _marked(trial: Attempt, served: Record) -> Record | None:
     ledger, limiter = trial.mark.ledger, trial.call.model.rate_limiter
+    breaker = _BREAKERS[trial.mark]
+    trial.call = one_attempt(replace(trial.call, admitted=True), _TIMEOUT)
     for _ in range(_TRIES):
-        if limiter and not limiter.acquire(blocking=False):
+        if not plan.run(spare_requests(limiter, 1)):
             break
-        reply = plan.run(trial.steered())
+        try:
+            reply = plan.run(trial.steered())
+        except Exception as error:
+            if is_outage(error):
+                breaker.back_off(_fault(error), retry_after(error))
+            raise
+        if reply.fault and reply.fault.reason in _TROUBLE:
+            breaker.back_off(reply.fault)
+        else:
+            breaker.recover()
         record = Record(trial, reply, reply.message)
         ledger.spend(Tokens(), record.own.plus(Tokens.of(reply.spent)), trial.run.node)
         if reply.fallback:
@@ -108,3 +129,7 @@ def _marked(trial: Attempt, served: Record) -> Record | None:
         if record.choice and bool(record.answer) == bool(served.answer):
             return record
     return None
+
+
+def _fault(error: Exception) -> MarkingError:
+    return as_silent_fault(error, "A shadow's draft", "Later steps are tried again.")

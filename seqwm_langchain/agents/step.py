@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from seqwm_langchain.agents import shadow, stamp
 from seqwm_langchain.agents.answers import AnswerForm
 from seqwm_langchain.agents.attempt import Attempt, bug
 from seqwm_langchain.agents.outputs import Toolkit
-from seqwm_langchain.agents.record import Record
+from seqwm_langchain.agents.record import Record, cut_off_line
 from seqwm_langchain.agents.runs import Run
 from seqwm_langchain.calls.call import ModelCall
 from seqwm_langchain.calls.draft import Draft, as_chunk, broken_calls
@@ -59,7 +60,7 @@ class Step:
         if attempt is None:
             reply = yield from Draft(call).unsteered()
         else:
-            reply = yield from attempt.unsteered() if mark.shadow else attempt.answer()
+            reply = yield from attempt.unsteered() if mark.shadow else self._answer(attempt)
             if reply.result.generations and isinstance(reply.message, AIMessage):
                 try:
                     yield from self._record(attempt, reply)
@@ -103,6 +104,15 @@ class Step:
         )
         request = stamp.request_text(messages) if mark.keep_drafts else None
         return Attempt(mark, run, call, decision, form, self.structured, request, began)
+
+    def _answer(self, attempt: Attempt) -> Plan[Reply]:
+        try:
+            return (yield from attempt.answer())
+        except BaseException:  # Cancelled, timed out or hung up on: the draw is recorded even so.
+            if attempt.drawn and self.mark.ledger.writer:
+                with suppress(MarkingError):
+                    self.mark.ledger.write(cut_off_line(attempt, attempt.drawn))
+            raise
 
     def _record(self, attempt: Attempt, reply: Reply) -> Plan[None]:
         if attempt.call.streaming and reply.unsent is None:

@@ -15,6 +15,7 @@ from langchain_core.runnables.config import var_child_runnable_config
 from seqwm_langchain.calls import internals, tools
 from seqwm_langchain.calls.plan import Plan, perform
 from seqwm_langchain.core.actions import digest
+from seqwm_langchain.core.choice import Choice
 
 GROUPS = (
     *("extra_body", "model_kwargs", "options", "generation_config"),
@@ -35,6 +36,7 @@ class ModelCall:
         admitted: Whether the model's rate limiter has let the call through already.
         run_manager: Where the model may report its progress.
         on_drafted: Called whenever a draft of this call has been read to its end.
+        on_drawn: Called with the draws so far, in case the step is cut off before it returns them.
     """
 
     model: BaseChatModel
@@ -48,6 +50,7 @@ class ModelCall:
     admitted: bool = False
     run_manager: Any = None
     on_drafted: Callable[[], object] | None = None
+    on_drawn: Callable[[Choice], object] | None = None
 
     @cached_property
     def offered(self) -> tuple[str, ...]:
@@ -125,6 +128,12 @@ class ModelCall:
             metadata = (generation.generation_info or {}) | message.response_metadata
             message.response_metadata = metadata
         return result
+
+    def drew(self, choice: Choice) -> Choice:
+        """Report `choice`, and return it. Do so before any more I/O."""
+        if self.on_drawn and choice.drawn:
+            self.on_drawn(choice)
+        return choice
 
     def admit(self) -> Plan[None]:
         """Wait for the model's rate limiter, unless that is done."""

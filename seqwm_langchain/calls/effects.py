@@ -57,7 +57,9 @@ _SERVING = """
     drop_params
 """
 _HARMLESS = frozenset(f"{_SAMPLING} {_REASONING} {_FORM} {_SERVING}".split())
-_TRANSPORT = re.compile(r"(.*_)?(api_key|api_base|version|timeout|retries|headers)|base_url|ls_.*")
+_TRANSPORT = re.compile(
+    r"(.*_)?(api_key|api_base|version|timeout(_ms)?|retries|headers)|base_url|ls_.*"
+)
 # How to reach the provider and sign in, which each class names in its own way. Only a class's own
 # fields are read so: in a request, `callback_url` or `session_token` may mean anything.
 _CONNECTION = re.compile(

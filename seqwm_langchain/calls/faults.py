@@ -71,19 +71,30 @@ def retry_after(error: Exception) -> float:
     return 0.0
 
 
-def as_fault(
-    error: Exception, doing: str, reason: str, advice: str = "Run `seqwm doctor`."
-) -> MarkingError:
+def as_fault(error: Exception, doing: str, reason: str) -> MarkingError:
     """Describe any failure while `doing` something."""
     if isinstance(error, MarkingError):
         return error
     if is_timeout(error):
         reason = "timeout"
     fault = MarkingError(
-        f"{doing} failed with {type(error).__name__}: {str(error)[:300]!r}. {advice}",
+        f"{doing} failed with {type(error).__name__}: {str(error)[:300]!r}. Run `seqwm doctor`.",
         reason,
     )
     fault.__cause__ = error
+    return fault
+
+
+def as_silent_fault(error: Exception, doing: str, advice: str) -> MarkingError:
+    """`as_fault` for a draft that nobody may see. An error can quote it, so its text is dropped."""
+    if isinstance(error, MarkingError):
+        return error
+    kind, status = type(error), status_of(error)
+    named = f"{kind.__name__} (HTTP {status})" if status else kind.__name__
+    reason = "timeout" if is_timeout(error) else "scoring_failed"
+    fault = MarkingError(f"{doing} failed with {named}. {advice}", reason)
+    if kind.__module__ == "builtins" and not isinstance(error, OSError):  # It may be a bug.
+        fault.__cause__ = RuntimeError(kind.__name__).with_traceback(error.__traceback__)
     return fault
 
 

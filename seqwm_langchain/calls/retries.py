@@ -49,7 +49,7 @@ def _clients(model: Any, options: dict[str, Any]) -> dict[str, Any]:
         # OpenAI's SDK, and those built like it, such as Groq's.
         if hasattr(root, "with_options") and hasattr(root, "chat"):
             # A client that the user has replaced or patched would not be copied with the rest.
-            if root and chat is root.chat.completions and "create" not in vars(chat):
+            if chat is root.chat.completions and "create" not in vars(chat):
                 root = root.with_options(**options)
                 fields[f"{prefix}client"] = root.chat.completions
                 if f"root_{prefix}client" in vars(model):

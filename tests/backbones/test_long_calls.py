@@ -1,6 +1,9 @@
 """Long calls on vLLM: a draw among their openings, of which only the winner is finished."""
 
+import asyncio
+import time
 from collections import Counter
+from contextlib import closing
 
 import pytest
 from scipy.stats import chisquare
@@ -10,6 +13,7 @@ from seqwm_langchain import Watermark, verify
 from seqwm_langchain.backbones.vllm import step, writer
 from seqwm_langchain.backbones.vllm.families import read_opening
 from seqwm_langchain.backbones.vllm.writer import LONGEST_RIVAL
+from seqwm_langchain.core.actions import digest
 from tests.backbones.test_vllm import resuming
 from tests.backbones.test_vllm_calls import SEARCH, answer, query
 from tests.helpers import lines, make_tools
@@ -91,3 +95,48 @@ def test_calls_that_go_wrong_after_their_opening_keep_their_frequency(key, monke
     assert mark.stats.marked > 200
     expected = [500 * share for share in shares.values()]
     assert chisquare([counts[text] for text in shares], expected).pvalue > 0.001
+
+
+@pytest.mark.parametrize("how", ["cancelled", "hung up on"])
+async def test_a_draw_is_recorded_even_if_its_step_is_cut_off(key, trace, how):
+    mark, loop, tasks = (
+        Watermark(key, trace=trace, keep_drafts=True),
+        asyncio.get_running_loop(),
+        [],
+    )
+
+    def cancel_the_finish(path, body):
+        if tasks and resuming(path, body) and body["n"] == 1:
+            loop.call_soon_threadsafe(tasks[-1].cancel)
+            time.sleep(0.3)
+
+    with SimulatedVLLM(
+        {"search": 1.0}, arguments=ARGUMENTS[:3], interfere=cancel_the_finish
+    ) as server:
+        model = mark.wrap(server.model()).bind_tools(SEARCH)
+        for request in "012345":
+            if how == "cancelled":
+                tasks.append(asyncio.create_task(model.ainvoke(request)))
+                await asyncio.wait(tasks)
+            else:
+                with closing(model.stream(request)) as chunks:
+                    next(chunk for chunk in chunks if chunk.tool_call_chunks)
+    found = lines(trace)
+    assert len(found) == 6 and all(line["winner"] in line["draws"]["call"] for line in found)
+    assert any(line["calls"][0][1] is None for line in found)
+    winners = [
+        arguments
+        for line in found
+        for _, arguments, _ in line.get("drafts", ())
+        if digest(arguments) == line["winner"]
+    ]
+    assert verify(winners, key, against=trace).scored and not verify(trace, key).problems
+
+
+def test_a_streams_timeout_for_each_chunk_does_not_cut_a_winner_short(mark):
+    def slow(path, body):
+        time.sleep(2.2 if resuming(path, body) and body["n"] == 3 else 0)
+
+    with SimulatedVLLM({"search": 1.0}, arguments=ARGUMENTS[:3], interfere=slow) as server:
+        assert list(mark.wrap(server.model(timeout=2)).bind_tools(SEARCH).stream("Hi"))
+    assert not mark.stats.unmarked

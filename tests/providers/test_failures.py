@@ -124,7 +124,7 @@ def test_the_agent_waits_out_a_limit_for_no_longer_than_the_timeout(server, key,
     server.before = refusing(429, bool)
     with pytest.raises(Exception, match="429"):
         model.bind_tools(TOOLS).invoke("Two")
-    assert sum(waits) == 30
+    assert 20 < sum(waits) <= 30
 
 
 @pytest.mark.parametrize("streaming", [False, True])
@@ -210,3 +210,35 @@ def test_a_thread_that_is_given_up_stops_after_its_current_request():
     assert plan.run(batch.results(0.5)) == [None]
     release.set()
     assert closed.wait(20) and reads == [True]
+
+
+def test_the_agents_repeats_are_not_retried_by_the_sdk_as_well(server, lenient, monkeypatch):
+    monkeypatch.setattr(sampler, "_OWN_WAITS", (0, 0))
+    model = lenient.wrap(server.model("chat", max_retries=2)).bind_tools(TOOLS)
+    model.invoke("One")
+    server.reset()
+    server.before = refusing(429, bool, {"retry-after-ms": "1"})
+    with pytest.raises(Exception, match="429"):
+        model.invoke("Two")
+    assert len(server.requests) == 3 + 2
+
+
+def test_an_error_that_quotes_an_extra_draft_is_not_repeated(server, lenient, caplog):
+    def quoting(body):
+        if len(server.requests) > 1:
+            raise Refusal(400, message="failed_generation: a losing draft")
+
+    server.before = quoting
+    lenient.wrap(server.model("chat")).bind_tools(TOOLS).invoke("Hi")
+    [warning] = warnings_in(caplog)
+    assert "HTTP 400" in warning and "losing" not in warning
+
+
+def test_a_shadows_trials_are_tried_once_and_pause(server, key, trace):
+    mark = Watermark(key, backbone=SampledBackbone(), shadow=True, trace=trace)
+    model = mark.wrap(server.model("chat", max_retries=2)).bind_tools(TOOLS)
+    server.before = refusing(503, lambda body: len(server.requests) == 2, {"Retry-After": "60"})
+    for request in "012":
+        model.invoke(request)
+        mark.flush()
+    assert len(server.requests) == 3 + 1

@@ -111,7 +111,7 @@ async def test_any_call_of_the_agent_outlasts_a_limit_by_the_minute(
         return plan.sleep(0)
 
     monkeypatch.setattr(sampler, "sleep", sleep)
-    server.before = refusing(429, lambda body: len(server.requests) > 4 and sum(waits) < 60)
+    server.before = refusing(429, lambda body: len(server.requests) > 4 and sum(waits) < 50)
     model = lenient.wrap(server.model("anthropic"))
     await answer(model.bind_tools(TOOLS), how)
     schema = {"title": "Answer", "description": "The answer.", "type": "object", "properties": {}}
@@ -121,7 +121,7 @@ async def test_any_call_of_the_agent_outlasts_a_limit_by_the_minute(
         "structured": model.with_structured_output(schema),
     }
     await answer(later[then], how)
-    assert len(server.answers) == 5 and 60 <= sum(waits) < 65
+    assert len(server.answers) == 5 and 50 <= sum(waits) <= 60
 
 
 @pytest.mark.parametrize("status", [503, 529])

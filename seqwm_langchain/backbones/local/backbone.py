@@ -54,7 +54,7 @@ class DirectBackbone(Backbone):
             writer.choice = Choice(name, unmarked="temperature_0")
         else:
             masses = {} if decision.standing(name) else (yield from self.probabilities(call))
-            writer.choice = decision.choose(masses, name)
+            writer.choice = call.drew(decision.choose(masses, name))
         own = draft.held().message.tool_calls
         calls = yield from writer.draw(writer.choice, own)
         return None if calls == own else draft.replace(calls)
@@ -96,6 +96,7 @@ class _Writer:
         while len(samples) < self._count:
             samples.append((yield from self._write(call, name)))
         index, self.choice = decision.draw_call(choice, [each["args"] for each in samples])
+        call.drew(self.choice)
         return [{**first, "args": samples[index]["args"]}, *rest]
 
     def answer(self, draft: Draft) -> Plan[Reply | None]:
@@ -113,6 +114,7 @@ class _Writer:
         messages = [each.message for each in replies]
         found = [self._decision.answer(m) if len(m.text) <= longest else None for m in messages]
         index, self.choice = self._decision.draw_answer(found)
+        self._call.drew(self.choice)
         if self.spent:
             paid = add_usage(self.spent, messages[0].usage_metadata)
             self.spent = subtract_usage(paid, messages[index].usage_metadata)

@@ -7,7 +7,7 @@ from seqwm_langchain.core.errors import MarkingError
 def failed(error: Exception) -> MarkingError:
     """An extra draft's request failed."""
     advice = "Extra drafts are asked for again on later turns."
-    return faults.as_fault(error, "An extra draft", "scoring_failed", advice)
+    return faults.as_silent_fault(error, "An extra draft", advice)
 
 
 def late(timeout: float) -> MarkingError:

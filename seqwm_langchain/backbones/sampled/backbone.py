@@ -168,6 +168,7 @@ class SampledBackbone(Backbone):
         names = eligible(self._messages(hot), decision)
         sample = [name for index, name in names.items() if index and not decision.standing(name)]
         choice = decision.choose(Counter(sample or [names[0]]), (sample or [names[0]])[0])
+        call.drew(choice)
         if choice.name in eligible(messages, decision).values():
             if len(answers) == 1:
                 return replace(own.reply, choice=choice)

@@ -101,13 +101,14 @@ class Sampler:
     def patiently(self, call: ModelCall, read: Callable[[Draft], Plan[T]]) -> Plan[T]:
         """Read the agent's own answer, waiting out a limit that extra drafts may have used up."""
         left = min(self._timeout, _LONGEST_WAIT)
+        draft = first = Draft(call, self._patience)
         for wait in _OWN_WAITS:
-            draft = Draft(call, self._patience)
             try:
                 return (yield from read(draft))
             except Exception as error:
                 self._note(error)
                 asked = faults.retry_after(error)
+                left -= 0 if draft is first else draft.seconds
                 if draft.started or left <= 0 or asked > left or not self._throttle.caused(error):
                     raise
                 self._throttle.back_off(
@@ -119,7 +120,8 @@ class Sampler:
                 pause = max(0.0, min(max(asked, wait), left))
                 yield from sleep(pause)
                 left -= pause
-        return (yield from read(Draft(call, self._patience)))
+            draft = Draft(one_attempt(call), self._patience)  # The SDK has had its retries.
+        return (yield from read(draft))
 
     def extras(self, call: ModelCall, wanted: int) -> Plan[list[Answer]]:
         """Up to `wanted` more answers. A failure only sets `fault`."""

@@ -141,7 +141,9 @@ class VLLMBackbone(Backbone):
             "headers": request.fields.get("extra_headers") or {},
             "params": request.fields.get("extra_query") or {},
         }
-        server = Server(clients, common, options, known.link, own_timeout(call))
+        # A stream's timeout is for each chunk, and says nothing of how long a whole call may take.
+        most = None if call.streaming else own_timeout(call)
+        server = Server(clients, common, options, known.link, most)
         if known.is_vllm is None:
             yield from known.identify(server, common["model"])
         if not known.is_vllm:

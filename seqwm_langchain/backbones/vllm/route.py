@@ -132,7 +132,8 @@ class Route:
         if breaker.caused(error) and not shown:
             breaker.back_off(fault)
             sampler = Sampler(Endpoint(breaker), None, self._server.options["timeout"])
-            return replace((yield from sampler.patiently(call, Draft.unsteered)), fault=fault)
+            reply = yield from sampler.patiently(one_attempt(call), Draft.unsteered)
+            return replace(reply, fault=fault)
         # ChatOpenAI raises a ValueError for arguments that are no object, with or without a mark.
         calling = any(getattr(each.message, "tool_call_chunks", None) for each in shown)
         if is_outage(error) or isinstance(error, ValueError) or calling:

@@ -148,7 +148,7 @@ class ExactStep:
         """Keep `_choice` up to date. Returns the winner's turn, unless that is the draft."""
         if not self._choice.unmarked:
             scorer = self.scorer(self._span)
-            self._choice = yield from scorer.choose(decision, name)
+            self._choice = self._request.call.drew((yield from scorer.choose(decision, name)))
             if scorer.fault:
                 raise scorer.fault
         winner, writer = self._choice.name, self._writer
@@ -181,6 +181,7 @@ class ExactStep:
         opening = any(turn.is_opening for turn in turns)
         arguments = [turn.arguments for turn in turns]
         index, self._choice = decision.draw_call(self._choice, arguments, opening=opening)
+        self._request.call.drew(self._choice)
         if winner == name and not index:
             return None
         self._lost = True
