@@ -37,6 +37,7 @@ _TO_FUNCTION = r" ?to=functions\."
 # Where two match at the same place, the first listed is meant.
 MARKED = (
     _family("hermes", rf"<tool_call>\s*{JSON_NAME}", _QUOTE, _ARGUMENTS, "}\n</tool_call>"),
+    _family("smollm2", rf"<tool_call>\s*\[\s*{JSON_NAME}", _QUOTE, _ARGUMENTS, "}"),
     _family("qwen3-coder", r"(?:<tool_call>\s*)?<function=", (">\n", ">")),
     _family("glm", r"<tool_call>\s*(?=\w)", ("\n", "<arg_key>", "</tool_call>")),
     _family("gemma4", r"<\|tool_call>call:", ("{", "{}"), None, "", True),
@@ -57,6 +58,7 @@ MARKED = (
 )
 # These have no marker of their own, so they count only at the answer's first bracket.
 BARE = (
+    _family("xlam", rf'(?:\[\s*)?{JSON_NAME}(?=[\w.-]+",\s*"arguments")', _QUOTE, _ARGUMENTS, "}"),
     _family("llama-json", rf"(?:\[\s*)?{JSON_NAME}", _QUOTE, '", "parameters":', "}"),
     _family("pythonic", r"\[\s*(?=[\w.-]+\()", ("(", "()"), None, "", True),
 )

@@ -126,6 +126,8 @@ def test_an_unknown_format_is_marked_from_drafts_or_left_unmarked(key, caplog, n
         ('I will search.\n{"name": "search", "parameters": {}}', "llama-json"),
         ('{"name": "search", "parameters": {}}<|eom_id|>', "llama-json"),
         ('[search(query="x"), get_time()]', "pythonic"),
+        ('<tool_call>[{"name": "search", "arguments": {}}]</tool_call>', "smollm2"),
+        ('[{"name": "search", "arguments": {}}]', "xlam"),
         ('[TOOL_CALLS] [{"name": "search", "arguments": {}}]', "mistral-json"),
         ("<|channel|>commentary to=functions.search <|constrain|>json<|message|>{}", "gpt-oss"),
         ('<tool_call>\n{"name": "search", "arguments": {"query": "</think>"}}', "hermes"),
