@@ -1,6 +1,7 @@
-"""Starting and stopping the CPU test server."""
+"""Starting and stopping the CPU test server, and reading its count of tokens."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -16,6 +17,7 @@ import httpx
 ROOT = Path(__file__).parents[1]
 HOME = Path(os.environ.get("SEQWM_VLLM_HOME") or ROOT / ".vllm")
 _LONGEST_START = 1200  # The first start installs it.
+_COUNTERS = {"prompt_tokens": 1, "prefix_cache_hits": -1, "generation_tokens": 1}
 
 
 @contextmanager
@@ -42,6 +44,17 @@ def cpu_server(arguments: Sequence[str] = ()) -> Iterator[str]:
             with suppress(ProcessLookupError):
                 os.killpg(server.pid, signal.SIGKILL)
             server.wait()
+
+
+async def computed_tokens(base_url: str) -> float:
+    """The tokens that the server has run so far, from its own metrics."""
+    async with httpx.AsyncClient(timeout=60) as client:
+        metrics = (await client.get(base_url.rstrip("/").removesuffix("/v1") + "/metrics")).text
+    return sum(
+        sign * float(value)
+        for name, sign in _COUNTERS.items()
+        for value in re.findall(rf"^vllm:{name}_total\S* (\S+)$", metrics, re.MULTILINE)
+    )
 
 
 def free_port() -> int:

@@ -4,7 +4,6 @@ import asyncio
 import json
 import math
 import os
-import re
 import secrets
 import time
 from collections import Counter
@@ -14,15 +13,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
-import httpx
 import openai
 from langchain_core.messages import AIMessage, HumanMessage, convert_to_openai_messages
 from langchain_openai import ChatOpenAI
 
+from benchmarks.cpu_server import computed_tokens
 from benchmarks.latency.tasks import Task
 from seqwm_langchain import Key, VLLMBackbone, Watermark, verify
 
-_COUNTERS = {"prompt_tokens": 1, "prefix_cache_hits": -1, "generation_tokens": 1}
 _TEMPERATURE = 0.7
 # A further request computes again the part of a cache block that its prompt ends in. That is any
 # part in real conversations, so these prompts differ in length by quarters of a 32-token block.
@@ -100,7 +98,7 @@ class Agent:
 
     async def take_turn(self, requests: list[Request]) -> None:
         """Answer `requests` at once."""
-        tokens, swaps = await _computed(self._base_url), self.mark.stats.swapped
+        tokens, swaps = await computed_tokens(self._base_url), self.mark.stats.swapped
         start = time.perf_counter()
 
         async def timed(request: Request) -> None:
@@ -111,7 +109,7 @@ class Agent:
             self._transcripts.append({"messages": convert_to_openai_messages(messages)})
 
         await asyncio.gather(*map(timed, requests))
-        tokens = await _computed(self._base_url) - tokens
+        tokens = await computed_tokens(self._base_url) - tokens
         self.totals.update(tokens=tokens, swaps=self.mark.stats.swapped - swaps)
 
     def figures(self) -> dict[str, float]:
@@ -166,14 +164,3 @@ async def take_turns(agents: list[Agent], requests: list[Request], conversations
         for agent in agents:
             await agent.take_turn(requests[end - conversations : end])
         agents = [*agents[1:], agents[0]]
-
-
-async def _computed(base_url: str) -> float:
-    """The tokens that the server has run so far, from its own metrics."""
-    async with httpx.AsyncClient(timeout=60) as client:
-        metrics = (await client.get(base_url.rstrip("/").removesuffix("/v1") + "/metrics")).text
-    return sum(
-        sign * float(value)
-        for name, sign in _COUNTERS.items()
-        for value in re.findall(rf"^vllm:{name}_total\S* (\S+)$", metrics, re.MULTILINE)
-    )

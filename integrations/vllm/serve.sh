@@ -16,7 +16,8 @@ case "${1:-}" in
     "${PYTHON:-python3}" "$here/install_cpu.py" "$home"
     unset PYTHONDONTWRITEBYTECODE
     export VLLM_NO_USAGE_STATS=1 DO_NOT_TRACK=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo \
-      VLLM_ENABLE_V1_MULTIPROCESSING=0 VLLM_CPU_KVCACHE_SPACE=1 VLLM_CPU_OMP_THREADS_BIND=nobind
+      VLLM_ENABLE_V1_MULTIPROCESSING=0 VLLM_CPU_OMP_THREADS_BIND=nobind \
+      VLLM_CPU_KVCACHE_SPACE=${VLLM_CPU_KVCACHE_SPACE:-1}
     # `vllm serve` fails in the CPU wheel. Its smallest cache block is 32; its default, 128, slows scoring.
     # On a CPU, the engine dies if a request with a seed has its prompt read in chunks.
     exec "$home/venv/bin/python" -m vllm.entrypoints.openai.api_server --model "$home/model" \

@@ -1,0 +1,76 @@
+"""Run a real SQL agent with and without the mark, and make the tables of docs/evaluation.md.
+
+Each finished batch is added to the answers' file, so a run resumes where it stopped. Once the file
+is whole, the tables need no model.
+"""
+
+import argparse
+import asyncio
+import json
+import os
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from benchmarks.cpu_server import ROOT, cpu_server
+from benchmarks.evaluation.report import publish
+from benchmarks.sql_agent import agent, shop
+
+_HERE = Path(__file__).parent
+_MODEL = "HuggingFaceTB/SmolLM2-1.7B-Instruct"
+_SERVER = (
+    *("--model", _MODEL, "--served-model-name", _MODEL, "--max-model-len", "1024"),
+    *("--tool-call-parser", "xlam", "--chat-template", str(_HERE / "template.jinja")),
+)
+_AT_ONCE, _KEYS = 12, 2
+
+
+def read(answers: Path) -> list[dict[str, Any]]:
+    """The batches that have been run."""
+    lines = answers.read_text().splitlines() if answers.exists() else []
+    return [json.loads(line) for line in lines]
+
+
+async def _run(base_url: str, todo: list[tuple[int, str]], answers: Path) -> None:
+    methods = {name: agent.Method(name, base_url, _MODEL) for name in agent.BUDGETS}
+    for method in methods.values():
+        await method.warm_up()
+    tasks = list(enumerate(shop.tasks()))
+    for done, (batch, name) in enumerate(todo, 1):
+        head = {"method": name, "batch": batch, "key": batch % _KEYS}
+        row = await methods[name].run(batch % _KEYS, tasks[batch * _AT_ONCE :][:_AT_ONCE])
+        # A run that is killed must leave whole lines behind.
+        partial = answers.with_suffix(".partial")
+        partial.write_text(
+            "".join(json.dumps(each) + "\n" for each in [*read(answers), head | row])
+        )
+        partial.replace(answers)
+        print(f"{done} of {len(todo)}: {name}, {row['seconds']:.0f} s", flush=True)
+
+
+def main() -> None:
+    """Run the batches that are missing, and print the tables."""
+    parser = argparse.ArgumentParser("python -m benchmarks.sql_agent", description=__doc__)
+    parser.add_argument("--answers", type=Path, default=_HERE / "answers.jsonl")
+    parser.add_argument("--batches", type=int, default=10, choices=range(1, 11))
+    parser.add_argument("--base-url", help="a vLLM server that was started as _SERVER says")
+    parser.add_argument("--publish", action="store_true", help="write the tables into the docs")
+    options = parser.parse_args()
+    names, done = list(agent.BUDGETS), {(b["batch"], b["method"]) for b in read(options.answers)}
+    # The methods take turns at going first, so that a machine's drift falls on all alike.
+    order = [(b, names[(b + at) % 3]) for b in range(options.batches) for at in range(3)]
+    if todo := [each for each in order if each not in done]:
+        os.environ.setdefault("VLLM_CPU_KVCACHE_SPACE", "5")
+        with nullcontext(options.base_url) if options.base_url else cpu_server(_SERVER) as url:
+            asyncio.run(_run(url, todo, options.answers))
+    from benchmarks.sql_agent import tables
+
+    batches = [each for each in read(options.answers) if each["batch"] < options.batches]
+    for name, make in (("sql-success", tables.success), ("sql-needed", tables.needed)):
+        print(text := make(batches), end="\n\n")
+        if options.publish:
+            publish(ROOT / "docs/evaluation.md", name, text)
+
+
+if __name__ == "__main__":
+    main()
