@@ -4,7 +4,7 @@
 
 Each figure comes from a fresh process, and counts its workers. Each stage uses every core that it
 may, so `taskset -c 0` before the command compares them on one. Reading is all that comes before the
-tally: parsing, digests, and joining. `--release DIR` also verifies with the checkout in DIR.
+evidence: parsing, digests, and joining. `--release DIR` also verifies with the checkout in DIR.
 
 The calls are simulated. The LangSmith exports put the support workload in runs copied from a real
 tracer's output, and the OTLP exports repeat what real instrumentations wrote, with new ids.

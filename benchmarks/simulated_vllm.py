@@ -293,7 +293,7 @@ def _json(arguments: Json) -> str:
 
 
 def _is_sound(text: str) -> bool:
-    """Whether vLLM's parser would take a turn. The toy knows only unclosed strings as a flaw."""
+    """Whether vLLM's parser would take a turn. The toy knows only unclosed strings as a fault."""
     return len(re.findall(r'(?<!\\)"', text)) % 2 == 0
 
 

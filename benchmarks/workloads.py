@@ -93,9 +93,9 @@ class Workload:
         own, split = rng.uniform(0.4, 0.9), rng.random()
         probabilities = dict.fromkeys(self.tools, 0.0) | {name: own}
         for share in (split, 1 - split):
-            rival = rng.choices(list(others), list(others.values()))[0]
-            probabilities[rival] = (1 - own) * share
-            del others[rival]
+            loser = rng.choices(list(others), list(others.values()))[0]
+            probabilities[loser] = (1 - own) * share
+            del others[loser]
         return probabilities
 
 

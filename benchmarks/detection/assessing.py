@@ -23,7 +23,7 @@ from benchmarks.detection.common import fresh_key, header, row
 from benchmarks.detection.views import without_probabilities
 from seqwm_langchain import SampledBackbone, Watermark, WatermarkMiddleware, verify
 from seqwm_langchain.core.actions import Action, Stream
-from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.verdict import judge
 from seqwm_langchain.logs.read import read
 from seqwm_langchain.testing import FakeToolModel
@@ -117,7 +117,7 @@ def compared(
     lines = [json.loads(line) for line in trace.read_text().splitlines()]
 
     def keyed(some: list[Stream]) -> bool:
-        return judge(Tally.of(some), {"": key}, alpha=alpha, calibration_keys=0).p_value <= alpha
+        return judge(Evidence.of(some), {"": key}, alpha=alpha, calibration_keys=0).p_value <= alpha
 
     def against(some: list[Stream]) -> bool:
         shown = {turn.calls[0].digest for stream in some for turn in stream.turns}

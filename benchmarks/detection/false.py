@@ -11,7 +11,7 @@ from benchmarks.detection.common import fresh_key, header, row
 from benchmarks.workloads import real_streams
 from seqwm_langchain import Key, Monitor, Scheme, Watermark
 from seqwm_langchain.core.actions import Stream, digest
-from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.verdict import judge, judge_each
 
 SCHEMES = {"default": Scheme(), "names": Scheme.names(), "paper": Scheme.paper()}
@@ -34,15 +34,15 @@ class Mode(NamedTuple):
         """Test the logs in turn, each time with a fresh key."""
         starts = range(0, len(streams), self.episodes)
         logs = [self.view(streams[start : start + self.episodes]) for start in starts[:trials]]
-        tallies = [Tally.of(log, scheme) for log in logs]
+        pieces = [Evidence.of(log, scheme) for log in logs]
         for trial in range(trials):
             tested = {str(index): key for index, key in enumerate(self.keys(rng))}
-            log, tally = logs[trial % len(logs)], tallies[trial % len(logs)]
+            log, evidence = logs[trial % len(logs)], pieces[trial % len(logs)]
             if self.monitor:
                 monitor = Monitor(tested.values(), scheme=scheme)
                 yield min(monitor.update([stream]).p_value for stream in log)
                 continue
-            result = judge(tally, tested, alpha=max(ALPHAS), calibration_keys=0)
+            result = judge(evidence, tested, alpha=max(ALPHAS), calibration_keys=0)
             yield (judge_each(result, log, tested, scheme) if self.each else result).p_value
 
 
@@ -65,7 +65,7 @@ MODES = {
     "Each whole file": Mode(episodes=10**6),
     "Eight episodes": Mode(schemes=("default", "paper")),
     "Names only": Mode(views.names_only, schemes=("default", "names")),
-    "Invented rivals": Mode(views.invented_rivals, episodes=4),
+    "Invented rivals": Mode(views.invented_losers, episodes=4),
     "The same, in repeated contexts": Mode(views.one_request, episodes=4),
     "Marked by another key": Mode(_marked_by_another_key, episodes=4),
     "Rescored in hindsight": Mode(views.rescored_in_hindsight, episodes=4),

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from seqwm_langchain import Key, Scheme
 from seqwm_langchain.core.actions import Stream, Turn
 
-Site = tuple[bytes, str]
+KeyedInput = tuple[bytes, str]
 Prior = tuple[tuple[float, float], ...]
 
 _TYPICAL = ((1.0, 0.68), (0.75, 0.14), (0.5, 0.1), (0.25, 0.055), (0.1, 0.02), (0.03, 0.005))
@@ -27,7 +27,7 @@ _SURE, _UNKNOWN = 10, 11
 
 class _Race(NamedTuple):
     order: tuple
-    winner: Site
+    winner: KeyedInput
     weights: dict[str, float]
     rough: bool
     tilt: bytes | None
@@ -82,18 +82,20 @@ def _windows(
             before += turn.calls
 
 
-def _value(key: Key, site: Site, channel: int) -> int:
+def _value(key: Key, keyed_input: KeyedInput, channel: int) -> int:
     block, word = divmod(channel, 8)
-    message = site[0] + site[1].encode() + bytes([block])
+    message = keyed_input[0] + keyed_input[1].encode() + bytes([block])
     return int.from_bytes(key.hmac(message)[4 * word : 4 * word + 4])
 
 
-def _guiding(key: Key, site: Site, channels: int) -> int:
-    return sum(_value(key, site, channel) < 2**31 for channel in range(channels))
+def _guiding(key: Key, keyed_input: KeyedInput, channels: int) -> int:
+    return sum(_value(key, keyed_input, channel) < 2**31 for channel in range(channels))
 
 
-def _u(key: Key, site: Site) -> float:
-    return ((int.from_bytes(key.hmac(site[0] + site[1].encode() + b"\0")[:8]) >> 12) + 0.5) / 2**52
+def _u(key: Key, keyed_input: KeyedInput) -> float:
+    return (
+        (int.from_bytes(key.hmac(keyed_input[0] + keyed_input[1].encode() + b"\0")[:8]) >> 12) + 0.5
+    ) / 2**52
 
 
 def _sum_score(key: Key, streams: Sequence[Stream], scheme: Scheme) -> float:
@@ -107,19 +109,21 @@ def _sum_score(key: Key, streams: Sequence[Stream], scheme: Scheme) -> float:
 
 def _weighted_score(key: Key, streams: Sequence[Stream], scheme: Scheme, tilting: Key) -> int:
     # 1. Collect each keyed value once, with the least probability that the log gives it.
-    races: dict[Site, _Race] = {}
-    lone: dict[Site, int] = {}
-    tilts: dict[Site, int] = {}
-    taken: set[Site] = set()
+    races: dict[KeyedInput, _Race] = {}
+    without_losers: dict[KeyedInput, int] = {}
+    tilts: dict[KeyedInput, int] = {}
+    taken: set[KeyedInput] = set()
 
-    def enter(winner: Site, entrants, rough: bool = False, tilt: bytes | None = None) -> bool:
-        weights = dict(entrants or ())
+    def enter(
+        winner: KeyedInput, candidates, rough: bool = False, tilt: bytes | None = None
+    ) -> bool:
+        weights = dict(candidates or ())
         if winner[1] not in weights or len(weights) < 2:
             return False
         others = sorted(weights.keys() - {winner[1]})
         listed = array("d", [weights[name] for name in (winner[1], *others)])
-        rivals = b"\xff".join(name.encode() for name in others)
-        order = listed[0] / sum(listed), rivals, listed.tobytes(), rough, tilt or b"", winner
+        losers = b"\xff".join(name.encode() for name in others)
+        order = listed[0] / sum(listed), losers, listed.tobytes(), rough, tilt or b"", winner
         if winner not in races or order < races[winner].order:
             races[winner] = _Race(order, winner, weights, rough, tilt)
         return True
@@ -130,39 +134,43 @@ def _weighted_score(key: Key, streams: Sequence[Stream], scheme: Scheme, tilting
             recorded = turn.draws and turn.draws.tool
             rough = not recorded
             if draw and not enter((draw, name), recorded or turn.estimate, rough, tilt):
-                lone[draw, name] = min(level, lone.get((draw, name), level))
+                without_losers[draw, name] = min(level, without_losers.get((draw, name), level))
             if tilt:
                 tilts[tilt, name] = min(level, tilts.get((tilt, name), level))
         if draw and digest:
-            site = _context("seqwm/1/call", draw.hex(), name), digest
+            keyed_input = _context("seqwm/1/call", draw.hex(), name), digest
             if turn.draws:
-                enter(site, turn.draws.call)
+                enter(keyed_input, turn.draws.call)
             else:
-                taken.add(site)  # It belongs to the second total.
+                taken.add(keyed_input)  # It belongs to the second total.
 
-    # 2. Score the races. Each rival's value goes to the first race that names it.
-    total = sum(_lone_units(_u(key, s), level) for s, level in lone.items() if s not in races)
-    taken |= {*races, *lone}
+    # 2. Score the races. Each loser's value goes to the first race that names it.
+    total = sum(
+        _units_without_losers(_u(key, s), level)
+        for s, level in without_losers.items()
+        if s not in races
+    )
+    taken |= {*races, *without_losers}
     for order, winner, weights, rough, tilt in sorted(races.values()):
         context, own = winner
-        rivals = [name for name in sorted(weights) if (context, name) not in taken]
-        taken.update((context, name) for name in rivals)
-        if not rivals:
-            total += _lone_units(_u(key, winner), _level(order[0]))
+        losers = [name for name in sorted(weights) if (context, name) not in taken]
+        taken.update((context, name) for name in losers)
+        if not losers:
+            total += _units_without_losers(_u(key, winner), _level(order[0]))
             continue
-        for name in (own, *rivals) if tilt else ():
+        for name in (own, *losers) if tilt else ():
             tilts.pop((tilt, name), None)
             guiding = _guiding(tilting, (tilt, name), scheme.channels)
             weights[name] *= math.exp(scheme.gamma * guiding / scheme.channels)
-        time = {name: -math.log(_u(key, (context, name))) for name in (own, *rivals)}
-        against = sum(weights[name] for name in rivals)
-        r = against * min(time[name] / weights[name] for name in rivals)
+        time = {name: -math.log(_u(key, (context, name))) for name in (own, *losers)}
+        against = sum(weights[name] for name in losers)
+        r = against * min(time[name] / weights[name] for name in losers)
         share, place = weights[own] / (weights[own] + against), time[own] / (time[own] + r)
         total += _rough_units(place, share) if rough else _race_units(place, share)
 
     # 3. Score the tilt's values that no race held fixed.
-    for site, level in tilts.items():
-        total += _tilt_units(_guiding(key, site, scheme.channels), level, scheme)
+    for keyed_input, level in tilts.items():
+        total += _tilt_units(_guiding(key, keyed_input, scheme.channels), level, scheme)
     return total
 
 
@@ -187,7 +195,7 @@ def _bin(value: float) -> tuple[float, float]:
     return list(pairwise(_EDGES))[max(0, bisect_left(_EDGES, value) - 1)]
 
 
-def _lone_units(u: float, level: int) -> int:
+def _units_without_losers(u: float, level: int) -> int:
     low, high = _bin(u)
     chance = sum(share * (high ** (1 / p) - low ** (1 / p)) for p, share in _prior(level))
     return _units(chance / (high - low))

@@ -11,7 +11,7 @@ from benchmarks.detection.targets import source
 from benchmarks.workloads import Workload
 from seqwm_langchain import Key, Scheme, Watermark
 from seqwm_langchain.core.actions import Stream
-from seqwm_langchain.detection.tally import Tally, steps
+from seqwm_langchain.detection.evidence import Evidence, steps
 from seqwm_langchain.detection.verdict import judge, judge_each
 
 _VIEWS = {"trace": list, "transcript": views.without_probabilities, "names": views.names_only}
@@ -49,12 +49,12 @@ def needed(
     """The calls at which half, and 90%, of the logs are detected, in twentieths of `most`."""
     found, trials = dict.fromkeys(sorted({most * step // 20 for step in range(1, 21)}), 0), 0
     for key, streams in logs:
-        tally, trials = Tally(), trials + 1
+        evidence, trials = Evidence(), trials + 1
         for step in (step for stream in streams for step in steps(stream, scheme)):
-            tally.add(step)
-            if tally.calls in found:
-                result = judge(tally, {"": key}, alpha=alpha, calibration_keys=0)
-                found[tally.calls] += result.verdict == "detected"
+            evidence.add(step)
+            if evidence.calls in found:
+                result = judge(evidence, {"": key}, alpha=alpha, calibration_keys=0)
+                found[evidence.calls] += result.verdict == "detected"
     beyond = f"over {most} ({found[most] / trials:.0%} there)"
     return [next((n for n in found if found[n] >= share * trials), beyond) for share in (0.5, 0.9)]
 
@@ -67,7 +67,7 @@ def share(data: Path, trials: int) -> None:
         for _ in range(trials):
             keys = {"": fresh_key(rng)}
             streams = others + workload.run(Watermark(keys[""]), marked, rng)
-            result = judge(Tally.of(streams), keys, calibration_keys=0)
+            result = judge(Evidence.of(streams), keys, calibration_keys=0)
             pooled += result.verdict == "detected"
             each += judge_each(result, streams, keys, None).verdict == "detected"
         row(f"{marked:,} of {total:,}", f"{pooled} of {trials}", f"{each} of {trials}")

@@ -26,17 +26,19 @@ def invented_probabilities(streams: list[Stream]) -> list[Stream]:
     return changed(streams, lambda t: replace(t, probability=rng.random() ** 4, draws=None))
 
 
-def invented_rivals(streams: list[Stream]) -> list[Stream]:
-    """Rivals for both draws with any weights, taken from the log's own calls so that they clash."""
+def invented_losers(streams: list[Stream]) -> list[Stream]:
+    """Losers for both draws with any weights, taken from the log's own calls so that they clash."""
     rng = random.Random(0)
     calls = [turn.calls[0] for stream in streams for turn in stream.turns]
 
-    def entrants(own: Action, part: int) -> tuple[tuple[str, float], ...]:
+    def candidates(own: Action, part: int) -> tuple[tuple[str, float], ...]:
         names = {call[part]: None for call in (own, *rng.choices(calls, k=rng.randint(1, 4)))}
         return tuple((name, 1e-6 + rng.random() ** 3) for name in names if name)
 
     def invent(turn: Turn) -> Turn:
-        return replace(turn, draws=Draws(entrants(turn.calls[0], 0), entrants(turn.calls[0], 1)))
+        return replace(
+            turn, draws=Draws(candidates(turn.calls[0], 0), candidates(turn.calls[0], 1))
+        )
 
     return changed(streams, invent)
 
@@ -52,14 +54,14 @@ def rescored_in_hindsight(streams: list[Stream]) -> list[Stream]:
 
 
 def mixture(streams: list[Stream]) -> list[Stream]:
-    kinds = names_only, invented_probabilities, invented_rivals, list
+    kinds = names_only, invented_probabilities, invented_losers, list
     return [stream for n, view in enumerate(kinds) for stream in view(streams[n::4])]
 
 
 def one_request(streams: list[Stream]) -> list[Stream]:
     """Every episode answers one request with no arguments to tell its calls apart."""
     alike = changed(streams, lambda turn: Turn((Action(turn.calls[0].name, "0"),)))
-    return invented_rivals([replace(stream, request="the same") for stream in alike])
+    return invented_losers([replace(stream, request="the same") for stream in alike])
 
 
 def one_call(streams: list[Stream]) -> list[Stream]:

@@ -1,4 +1,4 @@
-"""Rivals who learn from the tool names in an agent's log, and then run on their own."""
+"""Competitors who learn from the tool names in an agent's log, and then run on their own."""
 
 import random
 from collections import Counter, defaultdict

@@ -9,7 +9,7 @@ from seqwm_langchain import Key, Result, SeqWMError, verify
 
 
 def verify_on_cluster(paths: list[Path], key: Key, scheduler: str | None) -> Result:
-    """Scan and tally on the cluster at `scheduler`, or on a new local one."""
+    """Read and gather evidence on the cluster at `scheduler`, or on a new local one."""
     with Client(scheduler) as client:
         return verify(paths, key, executor=client)
 

@@ -100,10 +100,10 @@ class Attempt:
         if (call.setting("n") or call.setting("candidate_count") or 1) != 1:
             return Reason.SEVERAL_ANSWERS
         among_calls = any(map(decision.keys_calls_of, call.allowed))
-        if decision.obstacle and not among_calls and not decision.kinds:
-            return decision.obstacle
+        if decision.skip_reason and not among_calls and not decision.kinds:
+            return decision.skip_reason
         # A temperature for the choice never heats the arguments.
-        heated = call.choice_temperature and not decision.obstacle
+        heated = call.choice_temperature and not decision.skip_reason
         heated = heated or any(map(decision.argument_temperature, call.allowed))
         if call.temperature == 0:
             self.decision = replace(decision, answers=self.form.drawn(frozenset()))
@@ -115,8 +115,8 @@ class Attempt:
         mark, backbone, decision = self.mark, self._backbone(), self.decision
         if fault := self.why_not_twice():
             return replace((yield from Draft(self.call).unsteered()), fault=fault)
-        if not mark.ledger.memory.ready:
-            yield from blocking(mark.ledger.memory.prepare)
+        if not mark.recorder.memory.ready:
+            yield from blocking(mark.recorder.memory.prepare)
         call = replace(self.call, on_drafted=self._note_draft, on_drawn=self._note_draws)
         return (yield from reporting_the_winner(call, lambda own: backbone.steer(own, decision)))
 

@@ -7,8 +7,8 @@ from langchain_core.messages import AIMessage, BaseMessage
 from langchain_core.outputs import LLMResult
 
 from seqwm_langchain.agents import stamp
-from seqwm_langchain.agents.standing_in.interception import Steering
-from seqwm_langchain.agents.standing_in.model import MARKED_BY, is_structured_output
+from seqwm_langchain.agents.proxies.interception import Steering
+from seqwm_langchain.agents.proxies.model import MARKED_BY, is_structured_output
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.agents.watermark import Watermark, require_mark
 from seqwm_langchain.calls.tools import offered_names
@@ -39,7 +39,7 @@ class WatermarkCallbackHandler(Steering):
         self._mark = require_mark(mark)
         super().__init__(Step(mark) if steer else None)
         self._open: dict[UUID, tuple[History, tuple[str, ...]]] = {}
-        self.raise_error = mark.ledger.raises
+        self.raise_error = mark.recorder.raises
 
     def on_chat_model_start(
         self, serialized: dict[str, Any], messages: list[list[BaseMessage]], **kwargs: Any
@@ -67,10 +67,10 @@ class WatermarkCallbackHandler(Steering):
             turn = Turn(stamp.actions_of(message), offered or None)
             line, own = stamp.line_and_stamp(history, message, turn, self._mark.scheme)
             message.response_metadata[FIELD] = own
-        self._mark.ledger.count(
+        self._mark.recorder.count(
             Choice(message.tool_calls[0]["name"], unmarked=Reason.ONLY_RECORDED)
         )
-        self._mark.ledger.write(line)
+        self._mark.recorder.write(line)
 
     def on_llm_error(self, error: BaseException, *, run_id: UUID, **kwargs: Any) -> None:
         self._open.pop(run_id, None)

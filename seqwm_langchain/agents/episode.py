@@ -84,7 +84,9 @@ class Episode:
         pending = self._pending
         if pending is None or (pending.choice.name != name and not pending.choice.drawn):
             decision = self._decision((name,))
-            pending = _Pending(decision, Choice(name, unmarked=decision.standing(name)), now())
+            pending = _Pending(
+                decision, Choice(name, unmarked=decision.skip_reason_for(name)), now()
+            )
             self._pending = pending
         decision, choice = pending.decision, pending.choice
         if self._skipped or not decision.scheme.draw_window or name in decision.exclude:
@@ -119,10 +121,10 @@ class Episode:
         counted = (
             Choice(name, unmarked=Reason.NOT_CHOSEN) if turn.winner or turn.winner_tool else choice
         )
-        mark.ledger.count(counted, swapped=bool(pending and pending.swapped), node=run.node)
-        if mark.ledger.writer:
+        mark.recorder.count(counted, swapped=bool(pending and pending.swapped), node=run.node)
+        if mark.recorder.writer:
             line = to_line(before, turn_id, turn) | more
-            mark.ledger.write(with_drafts(line, choice.drafts, self._request))
+            mark.recorder.write(with_drafts(line, choice.drafts, self._request))
 
     def _decision(self, offered: tuple[str, ...]) -> Decision:
         mark, history = self._mark, self._history

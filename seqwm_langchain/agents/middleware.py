@@ -7,7 +7,7 @@ from typing import Any
 
 from langchain.agents.middleware import AgentMiddleware, ModelRequest, ModelResponse
 
-from seqwm_langchain.agents.standing_in.wrapping import wrap
+from seqwm_langchain.agents.proxies.wrapping import wrap
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.agents.watermark import Watermark, require_mark
 from seqwm_langchain.core.secrecy import hides_keys
@@ -45,7 +45,7 @@ class WatermarkMiddleware(AgentMiddleware[Any, Any]):
     def _checked(self, response: ModelResponse) -> ModelResponse:
         for message in response.result:
             if getattr(message, "tool_calls", None) and FIELD not in message.response_metadata:
-                self._mark.ledger.warn(
+                self._mark.recorder.warn(
                     "went_around",
                     "Tool calls went around WatermarkMiddleware, unmarked and unrecorded. List it "
                     "last, after any middleware that picks another model.",

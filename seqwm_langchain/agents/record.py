@@ -90,11 +90,11 @@ class Record:
     def marked(self) -> tuple[Line, list[Line]]:
         """Count the reply of a marking run. Returns its stamp and its lines."""
         attempt, reply, choice = self.attempt, self.reply, self.choice
-        ledger, node = attempt.mark.ledger, attempt.run.node
+        recorder, node = attempt.mark.recorder, attempt.run.node
         waited = attempt.drafted and time.monotonic() - attempt.drafted
-        tokens = ledger.spend(self.own, Tokens.of(reply.spent), node, waited)
+        tokens = recorder.spend(self.own, Tokens.of(reply.spent), node, waited)
         if reply.fallback:
-            ledger.fall_back(reply.fallback)
+            recorder.fall_back(reply.fallback)
         if choice is None:
             self._pass_over(tokens)
             return self.carrying() | stamp.spending(reply.spent), []
@@ -104,7 +104,7 @@ class Record:
         if reply.unserved or "winner_tool" in line or ("winner" in line and not choice.opening):
             reason = reply.fault.reason if reply.fault else Reason.REWRITE_IGNORED
             counted = Choice(choice.name, unmarked=reason)
-        ledger.count(counted, swapped=reply.swapped, node=node, began=attempt.began)
+        recorder.count(counted, swapped=reply.swapped, node=node, began=attempt.began)
         if not choice.drawn:
             self.announce(choice)
         lines = [with_drafts(line, choice.drafts, attempt.request)]
@@ -116,10 +116,10 @@ class Record:
 
     def _pass_over(self, tokens: dict[str, int]) -> None:
         attempt, reason = self.attempt, self.why_passed_over
-        attempt.mark.ledger.pass_over(reason, attempt.run.node, tokens)
+        attempt.mark.recorder.pass_over(reason, attempt.run.node, tokens)
         # A text answer ends every conversation, and is a bad sign only where no call came before.
         if reason != Reason.NO_CALL or not self._history.position:
-            attempt.mark.ledger.idle(reason, attempt.began)
+            attempt.mark.recorder.idle(reason, attempt.began)
 
     def announce(self, choice: Choice) -> None:
         """Warn of what kept a step from being marked, or raise it."""
@@ -127,9 +127,9 @@ class Record:
         # An agent that names some tools to sample has chosen to leave the others alone.
         expected = choice.unmarked == Reason.TEMPERATURE_0 and mark.sample_arguments
         if choice.unmarked in _WARNINGS and not expected:
-            mark.ledger.warn(str(choice.unmarked), _WARNINGS[choice.unmarked])
+            mark.recorder.warn(str(choice.unmarked), _WARNINGS[choice.unmarked])
         elif fault and not expected and choice.unmarked != Reason.STRUCTURED_OUTPUT:
-            mark.ledger.fault(fault, may_raise=not mark.shadow)
+            mark.recorder.fault(fault, may_raise=not mark.shadow)
 
     def carrying(self) -> Line:
         """The stamp of a reply that only hands the history on."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from seqwm_langchain.agents.ledger import Ledger
+from seqwm_langchain.agents.recorder import Recorder
 from seqwm_langchain.core.errors import InputError, MarkingError
 from seqwm_langchain.core.key import Key, checked_beacon
 from seqwm_langchain.core.reasons import Reason
@@ -41,7 +41,7 @@ class Runs:
     """Reads configs. See `Watermark` for the settings."""
 
     def __init__(
-        self, root: Key, ledger: Ledger, label: Label | None, beacon: str | None, share: float
+        self, root: Key, recorder: Recorder, label: Label | None, beacon: str | None, share: float
     ) -> None:
         mixed = None if beacon is None else checked_beacon(beacon)
 
@@ -58,7 +58,7 @@ class Runs:
                 "`label` must be a function from a run's config to its label, such as "
                 "lambda config: config['configurable'].get('tenant')."
             )
-        self._key_of, self._ledger, self._label, self._share = key_of, ledger, label, share
+        self._key_of, self._recorder, self._label, self._share = key_of, recorder, label, share
 
     def of(self, config: Mapping[str, Any]) -> Run:
         """The run that has this config."""
@@ -97,14 +97,14 @@ class Runs:
             fault = MarkingError(f"`label` failed with {cause!r}. {advice}", Reason.BAD_LABEL)
         else:
             return label, Reason.NO_LABEL if label is None else None
-        self._ledger.fault(fault)
+        self._recorder.fault(fault)
         return None, Reason.BAD_LABEL
 
     def _enabled(self, metadata: Mapping[str, Any], configurable: Mapping[str, Any]) -> bool:
         value = metadata.get(SWITCH, configurable.get(SWITCH))
         word = str(value).strip().lower().removesuffix(".0")
         if value is not None and word not in _ON + _OFF:
-            self._ledger.warn(
+            self._recorder.warn(
                 "switch",
                 f'A run has "{SWITCH}": {redacted(repr(value))[:80]}, which is neither True nor '
                 "False. Such runs are left unmarked.",

@@ -33,7 +33,7 @@ _TROUBLE = (Reason.RATE_LIMITED, Reason.TIMEOUT, Reason.CACHED_DRAFTS)
 def follow(attempt: Attempt, record: Record) -> tuple[Line, list[Line]]:
     """Count the agent's reply and start its trial. Returns the stamp, and any line due now."""
     mark, node, choice = attempt.mark, attempt.run.node, record.choice
-    tokens = mark.ledger.spend(record.own, Tokens(), node)
+    tokens = mark.recorder.spend(record.own, Tokens(), node)
     answer = None if record.is_turn else record.answer or _as_answer(record)
     blank = Choice(
         answer.name if answer else record.message.tool_calls[0]["name"],
@@ -43,16 +43,16 @@ def follow(attempt: Attempt, record: Record) -> tuple[Line, list[Line]]:
     own, line = record.described(blank, present(tokens=tokens), answer)
     own = record.carrying() if answer else own
     if choice is None:
-        mark.ledger.pass_over(record.why_passed_over, node, None)
+        mark.recorder.pass_over(record.why_passed_over, node, None)
         skipped = record.why_passed_over
     else:
-        mark.ledger.count(blank, node=node)
+        mark.recorder.count(blank, node=node)
         is_output = choice.unmarked == Reason.STRUCTURED_OUTPUT
         skipped = Reason.STRUCTURED_OUTPUT if is_output else attempt.skipped or ""
         if skipped:
             record.announce(choice)
     if not skipped and (fault := attempt.why_not_twice()):
-        mark.ledger.fault(fault, may_raise=False)
+        mark.recorder.fault(fault, may_raise=False)
         skipped = fault.reason
     if not skipped:
         # The agent goes on, and may change its list of messages.
@@ -74,17 +74,17 @@ def _as_answer(record: Record) -> Candidate:
 
 
 def _finish(trial: Attempt, served: Record, line: Line) -> None:
-    ledger = trial.mark.ledger
+    recorder = trial.mark.recorder
     try:
         line = line | _tried(trial, served)
     except Exception as error:
         fault = _fault(error)
-        ledger.fault(fault, may_raise=False)
+        recorder.fault(fault, may_raise=False)
         line = line | {"shadow_skip": str(fault.reason)}
     try:
-        ledger.write(line)
+        recorder.write(line)
     except Exception as error:
-        ledger.fault(error if isinstance(error, MarkingError) else bug(error), may_raise=False)
+        recorder.fault(error if isinstance(error, MarkingError) else bug(error), may_raise=False)
 
 
 def _tried(trial: Attempt, served: Record) -> Line:
@@ -106,7 +106,7 @@ def _tried(trial: Attempt, served: Record) -> Line:
 
 
 def _marked(trial: Attempt, served: Record) -> Record | None:
-    ledger, limiter = trial.mark.ledger, trial.call.model.rate_limiter
+    recorder, limiter = trial.mark.recorder, trial.call.model.rate_limiter
     breaker = _BREAKERS[trial.mark]
     trial.call = one_attempt(replace(trial.call, admitted=True), _TIMEOUT)
     for _ in range(_TRIES):
@@ -123,9 +123,9 @@ def _marked(trial: Attempt, served: Record) -> Record | None:
         else:
             breaker.recover()
         record = Record(trial, reply, reply.message)
-        ledger.spend(Tokens(), record.own.plus(Tokens.of(reply.spent)), trial.run.node)
+        recorder.spend(Tokens(), record.own.plus(Tokens.of(reply.spent)), trial.run.node)
         if reply.fallback:
-            ledger.fall_back(reply.fallback)
+            recorder.fall_back(reply.fallback)
         if record.choice and bool(record.answer) == bool(served.answer):
             return record
     return None

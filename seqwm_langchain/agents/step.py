@@ -56,7 +56,7 @@ class Step:
         except MarkingError:
             raise
         except Exception as error:
-            mark.ledger.fault(bug(error))
+            mark.recorder.fault(bug(error))
         if attempt is None:
             reply = yield from Draft(call).unsteered()
         else:
@@ -67,7 +67,7 @@ class Step:
                 except MarkingError:
                     raise
                 except Exception as error:
-                    mark.ledger.fault(bug(error))
+                    mark.recorder.fault(bug(error))
         yield from reply.unsent or ()
         return reply.result
 
@@ -109,9 +109,9 @@ class Step:
         try:
             return (yield from attempt.answer())
         except BaseException:  # Cancelled, timed out or hung up on: the draw is recorded even so.
-            if attempt.drawn and self.mark.ledger.writer:
+            if attempt.drawn and self.mark.recorder.writer:
                 with suppress(MarkingError):
-                    self.mark.ledger.write(cut_off_line(attempt, attempt.drawn))
+                    self.mark.recorder.write(cut_off_line(attempt, attempt.drawn))
             raise
 
     def _record(self, attempt: Attempt, reply: Reply) -> Plan[None]:
@@ -127,8 +127,8 @@ class Step:
             own, lines = record.marked()
         if own:
             stamp.attach(reply, own)
-        for line in lines if self.mark.ledger.writer else ():
-            yield from blocking(partial(self.mark.ledger.write, line))
+        for line in lines if self.mark.recorder.writer else ():
+            yield from blocking(partial(self.mark.recorder.write, line))
         if (choice := record.choice) and choice.drawn:
             record.announce(choice)  # It may raise, and a draw goes on record whoever won.
 

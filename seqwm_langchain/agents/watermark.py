@@ -10,7 +10,7 @@ from seqwm_langchain.agents import settings
 from seqwm_langchain.agents.background import Background
 from seqwm_langchain.agents.budget import Budget
 from seqwm_langchain.agents.episode import Episode
-from seqwm_langchain.agents.ledger import Ledger
+from seqwm_langchain.agents.recorder import Recorder
 from seqwm_langchain.agents.runs import Label, Run, Runs
 from seqwm_langchain.agents.stats import Stats
 from seqwm_langchain.core.decision import FRESH, Answers, Decision
@@ -108,8 +108,10 @@ class Watermark:
         self.share = settings.positive("share", share, "0.05", most=1)
         writer = settings.sink(trace, private=keep_drafts)
         # A shadow's draws must tell nothing of the key's values, and use up none of its contexts.
-        self.ledger = Ledger(writer, raises=on_error == "raise", shares_memory=not shadow)
-        self.runs = Runs(Key.generate() if shadow else key, self.ledger, label, beacon, self.share)
+        self.recorder = Recorder(writer, raises=on_error == "raise", shares_memory=not shadow)
+        self.runs = Runs(
+            Key.generate() if shadow else key, self.recorder, label, beacon, self.share
+        )
         named = dict.fromkeys(self.sample_arguments, "sample_arguments")
         self._spelling = settings.Spelling(named | dict.fromkeys(self.exclude, "exclude"))
         self.id = secrets.token_hex(8)  # It names the mark in runs, and tells nothing of the key.
@@ -118,7 +120,7 @@ class Watermark:
     @property
     def stats(self) -> Stats:
         """How the model calls went so far: their outcomes, evidence and cost."""
-        return self.ledger.stats
+        return self.recorder.stats
 
     def episode(
         self,
@@ -143,7 +145,7 @@ class Watermark:
     def wrap(self, target: _Target) -> _Target:
         """Return a marked chat model or compiled graph. The original stays unmarked."""
         # Imported here, so that a loop of your own never waits for LangChain.
-        from seqwm_langchain.agents.standing_in.wrapping import wrap
+        from seqwm_langchain.agents.proxies.wrapping import wrap
         from seqwm_langchain.agents.step import Step
 
         return wrap(target, Step(self))
@@ -154,14 +156,14 @@ class Watermark:
 
     def _warn_of_settings(self) -> None:
         if self.budget and self.budget.share < _SMALL_BUDGET:
-            self.ledger.warn(
+            self.recorder.warn(
                 "budget",
                 f"`budget` is {self.budget.share:g}, which pays for about one extra draft in "
                 f"{1 / self.budget.share:,.0f} model calls. It is a share: 0.05 is 5% more tokens.",
             )
-        writer = self.ledger.writer
+        writer = self.recorder.writer
         if self.keep_drafts and isinstance(writer, TraceWriter) and writer.is_readable_by_others:
-            self.ledger.warn(
+            self.recorder.warn(
                 "readable",
                 f"With `keep_drafts` the trace holds users' data, and others may read "
                 f"{writer.path}. Run `chmod 600` on it.",
@@ -180,7 +182,7 @@ class Watermark:
     ) -> Decision:
         """The key's part in the turn after `history`. No tool draw touches `outputs`."""
         for warning in self._spelling.check(offered):
-            self.ledger.warn(*warning)
+            self.recorder.warn(*warning)
         return Decision(
             run.key,
             self.scheme,
@@ -189,7 +191,7 @@ class Watermark:
             self.exclude | outputs,
             rng,
             forced,
-            memory=self.ledger.memory,
+            memory=self.recorder.memory,
             keep_drafts=self.keep_drafts and not self.shadow,
             heat=self.sample_arguments,
             outputs=outputs,

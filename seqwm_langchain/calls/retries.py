@@ -44,7 +44,7 @@ def _clients(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for prefix in ("", "async_"):
         chat = vars(model).get(f"{prefix}client")
-        root = vars(model).get(f"root_{prefix}client") or getattr(chat, "_client", None)
+        root: Any = vars(model).get(f"root_{prefix}client") or getattr(chat, "_client", None)
         own = getattr(model, f"_{prefix}client", None)
         # OpenAI's SDK, and those built like it, such as Groq's.
         if hasattr(root, "with_options") and hasattr(root, "chat"):

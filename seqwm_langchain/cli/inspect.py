@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from seqwm_langchain.cli import flags
 
 if TYPE_CHECKING:
-    from seqwm_langchain.detection.tally import Tally
+    from seqwm_langchain.detection.evidence import Evidence
     from seqwm_langchain.logs.log import Log
 
 _CALLS_A_ROW = 8
@@ -23,27 +23,27 @@ def inspect(
 ) -> int:
     """Show what a log holds, and what was skipped or not read, and why."""
     from seqwm_langchain.cli import terminal, values
-    from seqwm_langchain.detection.tally import Tally
+    from seqwm_langchain.detection.evidence import Evidence
     from seqwm_langchain.logs.read import read
 
     source = values.source(paths, project, since, until)
     with terminal.progress() as on_progress:
         log = read(source, skip_damaged=skip_damaged, on_bytes=partial(on_progress, "reading"))
-    tally = Tally.of(log.streams)
+    evidence = Evidence.of(log.streams)
     for warning in log.warnings:
         terminal.notify("warning", warning)
     if not as_json:
-        _print_log(log, tally)
+        _print_log(log, evidence)
         return 0
     terminal.print_json(
         {
             "streams": [{"id": stream.id, "calls": stream.names} for stream in log.streams],
             "inputs": [vars(each) for each in log.inputs],
-            "calls": tally.calls,
-            "scored": tally.schemes.total(),
-            "with_arguments": tally.with_arguments,
-            "with_probability": tally.with_probability,
-            "unmarked": tally.unmarked,
+            "calls": evidence.calls,
+            "scored": evidence.schemes.total(),
+            "with_arguments": evidence.with_arguments,
+            "with_probability": evidence.with_probability,
+            "unmarked": evidence.unmarked,
             "unread": log.unread,
             "warnings": log.warnings,
         }
@@ -51,7 +51,7 @@ def inspect(
     return 0
 
 
-def _print_log(log: "Log", tally: "Tally") -> None:
+def _print_log(log: "Log", evidence: "Evidence") -> None:
     """The inputs, what was skipped in them, and the streams."""
     from rich.text import Text
 
@@ -65,18 +65,18 @@ def _print_log(log: "Log", tally: "Tally") -> None:
         shown = [shortened(name, 60) for name in names[:_CALLS_A_ROW]]
         return ", ".join(shown + ["..."] * (len(names) > _CALLS_A_ROW))
 
-    totals = f"{count(tally.calls, 'call')} in {count(tally.streams, 'stream')}"
+    totals = f"{count(evidence.calls, 'call')} in {count(evidence.streams, 'stream')}"
     stdout.print(f"{totals}, from {count(len(log.inputs), 'input')}.", style="bold")
     recorded = {turn.scheme for stream in log.streams for turn in stream.turns if turn.scheme}
-    evidence = (
-        f"{count(tally.schemes.total(), 'turn')}: {tally.with_arguments:,} with arguments, "
-        f"{tally.with_probability:,} with a probability"
+    scored = (
+        f"{count(evidence.schemes.total(), 'turn')}: {evidence.with_arguments:,} with arguments, "
+        f"{evidence.with_probability:,} with a probability"
     )
     print_facts(
         [
-            ("Can be scored", evidence),
+            ("Can be scored", scored),
             ("Not read", wording.by_reason(log.unread)),
-            ("Unmarked", wording.by_reason(tally.unmarked)),
+            ("Unmarked", wording.by_reason(evidence.unmarked)),
             ("Scheme", "; ".join(sorted(map(format_scheme, recorded))) or "not recorded"),
         ]
     )

@@ -19,7 +19,7 @@ def print_result(result: Result) -> None:
     headline = safe(wording.headline(result))
     stdout.print(Text.assemble(verdict_text(result.verdict), ". ", headline), soft_wrap=True)
     if result.against:
-        stdout.print(wording.tally(result), soft_wrap=True)
+        stdout.print(wording.matches(result), soft_wrap=True)
     if result.verdict == "not_detected":
         stdout.print(wording.power(result), soft_wrap=True)
     if result.reason:

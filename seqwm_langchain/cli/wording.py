@@ -47,7 +47,7 @@ def headline(result: Result) -> str:
     return f"This log carries the mark of {result.source or 'this key'}{others}."
 
 
-def tally(result: Result) -> str:
+def matches(result: Result) -> str:
     """A comparison with our trace, in three numbers."""
     comparison = result.against
     assert comparison

@@ -34,15 +34,15 @@ class Prompt(NamedTuple):
     tools: list[dict[str, Any]] | None
 
 
-Entrants = tuple[tuple[str, float], ...]
-"""A draw's winner and serious rivals: tool names or digests, each with its untilted weight."""
+Candidates = tuple[tuple[str, float], ...]
+"""A draw's winner and weightiest losers: tool names or digests, each with its untilted weight."""
 
 
 class Draws(NamedTuple):
-    """Which draws marked a turn. One that did not is `None`, and its entrants may be unknown."""
+    """Which draws marked a turn. One that did not is `None`, and its candidates may be unknown."""
 
-    tool: Entrants | None = None
-    call: Entrants | None = None
+    tool: Candidates | None = None
+    call: Candidates | None = None
 
 
 @dataclass(slots=True)
@@ -79,7 +79,7 @@ class Turn:
     after_gap: bool = False
     prompt: Prompt | None = None
     draws: Draws | None = None
-    estimate: Entrants | None = None
+    estimate: Candidates | None = None
     fresh: Draws | None = None
     fingerprint: str | None = None
     label: str | None = None

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from seqwm_langchain.core.actions import Action, Draws, Entrants, Turn, canonical_json, digest
+from seqwm_langchain.core.actions import Action, Candidates, Draws, Turn, canonical_json, digest
 from seqwm_langchain.core.reasons import Reason
 from seqwm_langchain.core.scheme import Scheme
 
@@ -67,16 +67,16 @@ class Choice(NamedTuple):
         """Whether a draw was made, keyed or fresh."""
         return self.draws is not None or self.fresh is not None
 
-    def with_call(self, entrants: Entrants, context: bytes | None) -> "Choice":
+    def with_call(self, candidates: Candidates, context: bytes | None) -> "Choice":
         """This choice with a call draw, whose winner is first. It was fresh without a `context`."""
         keyed, fresh = self.draws or Draws(), self.fresh or Draws()
         if context:
-            keyed = keyed._replace(call=entrants)
+            keyed = keyed._replace(call=candidates)
         else:
-            fresh = fresh._replace(call=entrants)
-        won = self._replace(winner=entrants[0][0])
+            fresh = fresh._replace(call=candidates)
+        won = self._replace(winner=candidates[0][0])
         if any(fresh) and all(len(each or ()) < 2 for each in keyed):  # The key decided nothing.
-            fresh = Draws(fresh.tool or keyed.tool, entrants)
+            fresh = Draws(fresh.tool or keyed.tool, candidates)
             return won._replace(unmarked=Reason.REPEATED_CONTEXT, draws=None, fresh=fresh)
         return won._replace(
             unmarked=None, draws=keyed, fresh=fresh if any(fresh) else None, context=context

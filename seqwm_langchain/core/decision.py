@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from seqwm_langchain.core import keyed
-from seqwm_langchain.core.actions import Draws, Entrants
+from seqwm_langchain.core.actions import Candidates, Draws
 from seqwm_langchain.core.choice import Candidate, Choice, kept
 from seqwm_langchain.core.history import History
 from seqwm_langchain.core.key import Key
@@ -70,7 +70,7 @@ class Decision:
     answers: Answers = field(default_factory=Answers)
 
     @property
-    def obstacle(self) -> str | None:
+    def skip_reason(self) -> str | None:
         """Why the key cannot pick this turn's tool, whatever the model says."""
         if self.forced:
             return Reason.FORCED
@@ -102,11 +102,11 @@ class Decision:
         """The temperature at which to sample this tool's arguments, if the agent's own is 0."""
         return self.heat.get(name) if self.keys_calls_of(name) else None
 
-    def standing(self, draft: str) -> str | None:
+    def skip_reason_for(self, draft: str) -> str | None:
         """Why the model's own pick of a tool stands, whatever its probability."""
         if draft not in self.offered:
             return Reason.UNKNOWN_TOOL
-        return Reason.EXCLUDED if draft in self.exclude else self.obstacle
+        return Reason.EXCLUDED if draft in self.exclude else self.skip_reason
 
     def choose(
         self,
@@ -121,19 +121,19 @@ class Decision:
             masses: The model's probability of each tool, up to a common factor.
             draft: The model's own pick.
             unscored: The mass of tools left out of `masses` because they cannot win.
-            bounds: Upper bounds on the masses of such tools, to record them as rivals.
+            bounds: Upper bounds on the masses of such tools, to record them as losers.
         """
-        if reason := self.standing(draft):
+        if reason := self.skip_reason_for(draft):
             return Choice(draft, unmarked=reason)
         allowed = unscored + math.fsum(m for name, m in masses.items() if name not in self.exclude)
-        rivals = self._guard(masses)
-        if draft not in rivals or not allowed:
+        likely = self._guard(masses)
+        if draft not in likely or not allowed:
             return Choice(draft, masses[draft] / (allowed or 1), Reason.GUARDED)
         floor = self.scheme.floor * (unscored + math.fsum(masses.values()))
-        weights = {name: max(masses[name], floor) for name in rivals}
+        weights = {name: max(masses[name], floor) for name in likely}
         winner = draft
-        if len(rivals) > 1:
-            winner = max(rivals, key=lambda name: weights[name] * self._boosts[name])
+        if len(likely) > 1:
+            winner = max(likely, key=lambda name: weights[name] * self._boosts[name])
         least = self.scheme.min_p * max(masses.values())
         weights |= {n: b for n, b in (bounds or {}).items() if b >= least and n not in self.exclude}
         # Counts of drafts are all listed, so that the list does not depend on who won.
@@ -178,7 +178,7 @@ class Decision:
 
     def draw_drafts(self, candidates: Sequence[Candidate]) -> tuple[int, Choice]:
         """Both draws among whole drafts, by their counts. The first is the agent's own."""
-        counts = Counter(each.name for each in candidates if not self.standing(each.name))
+        counts = Counter(each.name for each in candidates if not self.skip_reason_for(each.name))
         choice = self.choose(counts, candidates[0].name)
         raced = self._guard(counts) if choice.drawn else [choice.name]
         places = [index for index, each in enumerate(candidates) if each.name == choice.name]
@@ -218,15 +218,15 @@ class Decision:
             return list(bounds)
         if draft not in known:
             return [draft]
-        rivals = self._guard(known)
-        if draft not in rivals:
+        likely = self._guard(known)
+        if draft not in likely:
             return []
         min_p = self.scheme.min_p
         least = min_p * max(known.values())
         contenders = [name for name, bound in bounds.items() if bound >= least]
         if not contenders:
             return []
-        leader = max(rivals, key=lambda name: known[name] * self._boosts[name])
+        leader = max(likely, key=lambda name: known[name] * self._boosts[name])
         return [
             name
             for name in contenders
@@ -249,7 +249,7 @@ class Decision:
         if (
             context
             and len(counts) > 1
-            and not self._claim([keyed.site(context, d) for d in counts])
+            and not self._claim([keyed.keyed_input(context, d) for d in counts])
         ):
             context = None
         pairs = zip(counts, self._uniforms(context, list(counts)), strict=True)
@@ -278,14 +278,14 @@ class Decision:
         uniforms = self._uniforms(self._tool_context, names)
         return {n: tilt / -math.log(u) for n, tilt, u in zip(names, tilts, uniforms, strict=True)}
 
-    def _uniforms(self, context: bytes | None, entrants: list[str]) -> Iterable[float]:
+    def _uniforms(self, context: bytes | None, candidates: list[str]) -> Iterable[float]:
         if context is None:
             serial = next(self.memory.serials) if self.memory else 0
             context = keyed.fresh_context(self.rng.getrandbits(128), serial)
-        return keyed.uniforms(self.key, [keyed.site(context, each) for each in entrants])
+        return keyed.uniforms(self.key, [keyed.keyed_input(context, each) for each in candidates])
 
 
-def _listed(weights: Mapping[str, float], winner: str, total: float, most: int) -> Entrants:
+def _listed(weights: Mapping[str, float], winner: str, total: float, most: int) -> Candidates:
     """The winner and the `most` heaviest others, as shares of `total`."""
     others = sorted(name for name, weight in weights.items() if name != winner and weight)
     listed = [winner, *heapq.nlargest(most, others, key=weights.__getitem__)]

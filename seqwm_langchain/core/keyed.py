@@ -1,4 +1,4 @@
-"""Contexts, and the keyed value of each entrant in one. docs/format.md specifies the bytes."""
+"""Contexts, and the keyed value of each candidate in one. docs/format.md specifies the bytes."""
 
 import hashlib
 import math
@@ -18,7 +18,7 @@ CONTEXT_SIZE = 32
 LOWER_HALF = 1 << 31
 _CHANNELS_PER_BLOCK = 8
 _FEWEST_NAMES = 2
-_SITES_AT_ONCE = 1 << 16
+_INPUTS_AT_ONCE = 1 << 16
 _length = struct.Struct(">I").pack
 
 
@@ -72,24 +72,24 @@ def fresh_context(noise: int, serial: int) -> bytes:
     return _hash(["seqwm/1/fresh", str(noise), str(serial)])
 
 
-def site(context: bytes, entrant: str) -> bytes:
+def keyed_input(context: bytes, candidate: str) -> bytes:
     """The bytes that name one keyed value: a context, and a tool's name or a call's digest."""
-    return context + entrant.encode("utf-8", "surrogatepass")
+    return context + candidate.encode("utf-8", "surrogatepass")
 
 
-def uniforms(key: Key, sites: Iterable[bytes]) -> NDArray[np.float64]:
-    """The draw's u of each site: uniform, and strictly between 0 and 1."""
-    messages, parts = (each + b"\0" for each in sites), [np.zeros(0)]
-    while blocks := key.hmac_each(islice(messages, _SITES_AT_ONCE)):
+def uniforms(key: Key, inputs: Iterable[bytes]) -> NDArray[np.float64]:
+    """The draw's u of each keyed input: uniform, and strictly between 0 and 1."""
+    messages, parts = (each + b"\0" for each in inputs), [np.zeros(0)]
+    while blocks := key.hmac_each(islice(messages, _INPUTS_AT_ONCE)):
         parts.append(((np.frombuffer(blocks, ">u8")[::4] >> 12) + 0.5) / 2**52)
     return parts[1] if len(parts) == 2 else np.concatenate(parts)
 
 
-def channel_values(key: Key, sites: Sequence[bytes], channels: int) -> NDArray[np.uint32]:
-    """The tilt's 32-bit values: a row for each site, a column for each channel."""
+def channel_values(key: Key, inputs: Sequence[bytes], channels: int) -> NDArray[np.uint32]:
+    """The tilt's 32-bit values: a row for each keyed input, a column for each channel."""
     blocks = [bytes([block]) for block in range(-(-channels // _CHANNELS_PER_BLOCK))]
-    words = np.frombuffer(key.hmac_each(each + end for each in sites for end in blocks), ">u4")
-    return words.reshape(len(sites), len(blocks) * _CHANNELS_PER_BLOCK)[:, :channels]
+    words = np.frombuffer(key.hmac_each(each + end for each in inputs for end in blocks), ">u4")
+    return words.reshape(len(inputs), len(blocks) * _CHANNELS_PER_BLOCK)[:, :channels]
 
 
 def tilt(key: Key, scheme: Scheme, recent: Sequence[Action], names: Sequence[str]) -> list[float]:
@@ -102,7 +102,7 @@ def tilt(key: Key, scheme: Scheme, recent: Sequence[Action], names: Sequence[str
     if context is None or not scheme.gamma or not names:
         return [1.0] * len(names)
     ordered = sorted(names)
-    values = channel_values(key, [site(context, name) for name in ordered], scheme.channels)
+    values = channel_values(key, [keyed_input(context, name) for name in ordered], scheme.channels)
     size = scheme.subset_size(len(names))
     guided = in_lowest(values, size) if scheme.guided else values < LOWER_HALF
     votes = dict(zip(ordered, guided.sum(axis=1).tolist(), strict=True))

@@ -34,17 +34,17 @@ def hides_keys(function: Callable[_P, _T]) -> Callable[_P, _T]:
     If such a call fails, the error loses the key's text, its causes, and the frames below the
     caller's, whose locals hold the key. Other errors are left as they are.
     """
-    return _guarded(function, always=False)
+    return _scrubbing(function, always=False)
 
 
 def handles_keys(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """The same for a function that reads a key itself, so that every error loses its frames."""
-    return _guarded(function, always=True)
+    return _scrubbing(function, always=True)
 
 
-def _guarded(function: Callable[_P, _T], always: bool) -> Callable[_P, _T]:
+def _scrubbing(function: Callable[_P, _T], always: bool) -> Callable[_P, _T]:
     @wraps(function)
-    def guarded(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+    def scrubbing(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         try:
             return function(*args, **kwargs)
         except BaseException as error:
@@ -53,7 +53,7 @@ def _guarded(function: Callable[_P, _T], always: bool) -> Callable[_P, _T]:
             del args, kwargs
             raise error.with_traceback(None) from None
 
-    return guarded
+    return scrubbing
 
 
 def _scrub(

@@ -8,11 +8,11 @@ import numpy as np
 
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.keyed import CONTEXT_SIZE
-from seqwm_langchain.detection.novelty import Novelty
+from seqwm_langchain.detection.deduplicator import Deduplicator
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.scores.weights import Floats, Ints
 from seqwm_langchain.detection.statistic import layered_totals, totals
 from seqwm_langchain.detection.steps import Use
-from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.views import View
 
 # A bold bet wins fastest on intact traffic, and a timid one still wins when little of it is marked.
@@ -51,7 +51,7 @@ class Bets:
     highest: float = 0.0
     log_e_value: float = 0.0
     period: int = 0
-    novelty: Novelty = field(default_factory=Novelty)
+    deduplicator: Deduplicator = field(default_factory=Deduplicator)
     contexts: set[bytes] = field(default_factory=set)
 
     @classmethod
@@ -59,16 +59,18 @@ class Bets:
         """The bets on so many keys, before any traffic."""
         return cls(np.broadcast_to(_LOG_STAKES, (keys, *SHAPE)).copy(), np.full(keys, -np.inf))
 
-    def add(self, tally: Tally, keys: Mapping[str, tuple[int, Key]]) -> None:
-        """Bet on the keyed values in `tally` that no earlier one asked about.
+    def add(self, evidence: Evidence, keys: Mapping[str, tuple[int, Key]]) -> None:
+        """Bet on the keyed values in `evidence` that no earlier one asked about.
 
         Args:
             keys: Each key with its number, by fingerprint.
         """
-        if len(self.novelty) + len(self.contexts) > _MOST_VALUES:
+        if len(self.deduplicator) + len(self.contexts) > _MOST_VALUES:
             self.wealth[:], self.log_e_value, self.period = _LOG_STAKES, 0.0, self.period + 1
-            self.novelty, self.contexts = Novelty(), set()
-        parts = [(own, self.novelty.filter(part)) for own, part in tally.by_fingerprint().items()]
+            self.deduplicator, self.contexts = Deduplicator(), set()
+        parts = [
+            (own, self.deduplicator.filter(part)) for own, part in evidence.by_fingerprint().items()
+        ]
         for fingerprint, new in parts:
             if new.values and fingerprint in keys:
                 self._bet_on_named(new, *keys[fingerprint])
@@ -77,15 +79,15 @@ class Bets:
         if any(new.values for _, new in parts):
             self._settle()
 
-    def _bet_on_named(self, new: Tally, number: int, key: Key) -> None:
+    def _bet_on_named(self, new: Evidence, number: int, key: Key) -> None:
         for bets, total in zip(self.wealth[number, _NAMED], totals(new), strict=True):
             if total.varies:
                 score = total.score(key)
                 bets += [score.log_e_value(boldness) for boldness in _BOLDNESS]
 
-    def _bet_on_others(self, new: Tally, keys: Mapping[str, tuple[int, Key]]) -> None:
+    def _bet_on_others(self, new: Evidence, keys: Mapping[str, tuple[int, Key]]) -> None:
         has_views = bool(new.bare_tools or new.bare_calls)
-        layers = [self._layers(sites) for sites in new.bare()]
+        layers = [self._layers(inputs) for inputs in new.bare()]
         for index, total in enumerate(layered_totals(new, len(_VIEWS[0]), layers)):
             for number, key in keys.values() if total.varies else ():
                 score = total.score(key)
@@ -93,11 +95,13 @@ class Bets:
                 won = [[view.log_e_value(boldness) for boldness in _BOLDNESS] for view in views]
                 self.wealth[number, :_NAMED, index] += won
 
-    def _layers(self, sites: Mapping[bytes, Use]) -> Ints:
-        layers = dict.fromkeys(sites, 0)
-        for (_, position), site in sorted((use, site) for site, use in sites.items()):
-            context = site[: CONTEXT_SIZE // 4]
-            layers[site] = 2 * (position < _EARLY) + (context not in self.contexts)
+    def _layers(self, inputs: Mapping[bytes, Use]) -> Ints:
+        layers = dict.fromkeys(inputs, 0)
+        for (_, position), keyed_input in sorted(
+            (use, keyed_input) for keyed_input, use in inputs.items()
+        ):
+            context = keyed_input[: CONTEXT_SIZE // 4]
+            layers[keyed_input] = 2 * (position < _EARLY) + (context not in self.contexts)
             self.contexts.add(context)
         return np.fromiter(layers.values(), np.int64, len(layers))
 

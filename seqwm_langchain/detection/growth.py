@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from seqwm_langchain.core.actions import Stream
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
-from seqwm_langchain.detection.tally import Tally, steps
+from seqwm_langchain.detection.evidence import Evidence, steps
 from seqwm_langchain.detection.verdict import judge
 
 _MOST_CHECKPOINTS = 10
@@ -17,20 +17,20 @@ def growth(
     streams: Sequence[Stream], key: Key, scheme: Scheme | None
 ) -> Iterator[tuple[int, float]]:
     """(calls so far, their p-value) at checkpoints too coarse to give a keyed value away."""
-    whole, tally = Tally.of(streams, scheme), Tally()
+    whole, evidence = Evidence.of(streams, scheme), Evidence()
     checked_calls = checked_values = 0
     for stream in streams:
         for step in steps(stream, scheme):
-            tally.add(step)
+            evidence.add(step)
             if (
-                tally.calls - checked_calls >= whole.calls / _MOST_CHECKPOINTS
-                and checked_values + _FEWEST_VALUES <= tally.values
-                and tally.values + _FEWEST_VALUES <= whole.values
+                evidence.calls - checked_calls >= whole.calls / _MOST_CHECKPOINTS
+                and checked_values + _FEWEST_VALUES <= evidence.values
+                and evidence.values + _FEWEST_VALUES <= whole.values
             ):
-                checked_calls, checked_values = tally.calls, tally.values
-                yield tally.calls, _p_value(tally, key)
+                checked_calls, checked_values = evidence.calls, evidence.values
+                yield evidence.calls, _p_value(evidence, key)
     yield whole.calls, _p_value(whole, key)
 
 
-def _p_value(tally: Tally, key: Key) -> float:
-    return judge(tally, {"": key}, calibration_keys=0).p_value
+def _p_value(evidence: Evidence, key: Key) -> float:
+    return judge(evidence, {"": key}, calibration_keys=0).p_value

@@ -10,12 +10,12 @@ import numpy as np
 from seqwm_langchain.core.actions import Stream
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
-from seqwm_langchain.detection.novelty import Novelty
+from seqwm_langchain.detection.deduplicator import Deduplicator
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.scores.null import Null
 from seqwm_langchain.detection.scores.scorer import Scorer
 from seqwm_langchain.detection.scores.weights import UNITS_PER_NAT, Floats, Ints, Table
 from seqwm_langchain.detection.statistic import Trial, combined, in_use, totals
-from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.total import Total
 
 _SHARE = 0.05
@@ -33,7 +33,9 @@ def stream_p_values(
     streams: Sequence[Stream], keys: Mapping[str, Key], scheme: Scheme | None
 ) -> Iterator[tuple[str, str, float]]:
     """(stream id, key name, p-value times the number of such pairs), where that is under 1."""
-    own = [in_use(totals(Novelty().filter(Tally.of([stream], scheme)))) for stream in streams]
+    own = [
+        in_use(totals(Deduplicator().filter(Evidence.of([stream], scheme)))) for stream in streams
+    ]
     flat = [total for pair in own for total in pair]
     if not flat:
         return
@@ -68,11 +70,11 @@ def share_p_values(
     A stream scores the log-likelihood ratio of being marked with a small chance, so an unmarked one
     costs next to nothing. No two streams share a keyed value, so the sum has an exact tail.
     """
-    novelty = Novelty()
-    tallies = [Tally.of([stream], scheme) for stream in sorted(streams, key=attrgetter("id"))]
-    for tally in tallies:
-        novelty.hold(tally)
-    both = [totals(novelty.filter(tally)) for tally in tallies]
+    deduplicator = Deduplicator()
+    pieces = [Evidence.of([stream], scheme) for stream in sorted(streams, key=attrgetter("id"))]
+    for evidence in pieces:
+        deduplicator.hold(evidence)
+    both = [totals(deduplicator.filter(evidence)) for evidence in pieces]
     shares = [share for share in map(_Share, zip(*both, strict=True)) if share.totals]
     found = [share.p_values(keys) for share in shares] or [np.ones(len(keys))]
     p_values = combined(*found) if len(found) == 2 else found[0]

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Self
 
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.scores.null import SMALLEST_P, Null
 from seqwm_langchain.detection.scores.weights import UNITS_PER_NAT, UNKNOWN, draw_table
 from seqwm_langchain.detection.statistic import PRICES, Statistic
-from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.total import Score, Total
 
 ENOUGH = 0.8
@@ -77,7 +77,7 @@ class Outlook:
 
 
 def outlook(
-    tally: Tally, totals: tuple[Total, Total], deviation: float | None
+    evidence: Evidence, totals: tuple[Total, Total], deviation: float | None
 ) -> tuple[Outlook, float]:
     """The outlook of a log, and the factor by which it pays for not saying which draws marked it.
 
@@ -88,9 +88,9 @@ def outlook(
         deviation: That of the first total under random keys, if its `null` does not give it.
     """
     known, calls = totals
-    if calls.varies and (_keeps_to_one_tool(tally) or not known.varies):
+    if calls.varies and (_keeps_to_one_tool(evidence) or not known.varies):
         return Outlook.of(calls.null, 0, calls.null.deviation), PRICES[1] if known.varies else 1
-    found = Outlook.of(known.weighted, tally.subset_gap, deviation or known.null.deviation)
+    found = Outlook.of(known.weighted, evidence.subset_gap, deviation or known.null.deviation)
     return found, PRICES[0] if calls.varies else 1
 
 
@@ -101,41 +101,43 @@ def leaning(statistic: Statistic, scores: Sequence[Score]) -> tuple[Outlook, flo
     log and about how strongly. It is partly luck, so the gap is put halfway to the typical one.
     """
     score = max(scores, key=lambda score: score.rough_z)
-    if statistic.tally.with_probability or score.total.entangled or score.rough_z < _LEANS:
+    if statistic.evidence.with_probability or score.total.entangled or score.rough_z < _LEANS:
         return None
     null = score.total.null
-    typical = Outlook.of(score.total.weighted, statistic.tally.subset_gap, null.deviation)
+    typical = Outlook.of(score.total.weighted, statistic.evidence.subset_gap, null.deviation)
     gap = max(typical.gap, (typical.gap + score.units - null.mean) / 2)
     return replace(typical, gap=gap), PRICES[scores.index(score)] if len(scores) > 1 else 1
 
 
-def shortfall(tally: Tally) -> str:
+def shortfall(evidence: Evidence) -> str:
     """Why this log says so little, and what would help."""
-    scored = tally.schemes.total()
-    if tally.unmarked.total() > scored:
-        reason, count = min(tally.unmarked.items(), key=lambda item: (-item[1], item[0]))
+    scored = evidence.schemes.total()
+    if evidence.unmarked.total() > scored:
+        reason, count = min(evidence.unmarked.items(), key=lambda item: (-item[1], item[0]))
         advice = _ADVICE.get(reason, "Run `seqwm doctor` on the agent.")
         return (
-            f"{tally.unmarked.total()} of {tally.unmarked.total() + scored} turns were left "
+            f"{evidence.unmarked.total()} of {evidence.unmarked.total() + scored} turns were left "
             f"unmarked, {count} of them for the reason {reason!r}. {advice}"
         )
-    if not tally.with_arguments and any(s.draw_window and not s.name_window for s in tally.schemes):
+    if not evidence.with_arguments and any(
+        s.draw_window and not s.name_window for s in evidence.schemes
+    ):
         return "The log has tool names alone, which carry little of the mark. Add the arguments."
-    if 2 * tally.cut > scored and any(s.draw_window for s in tally.schemes):
+    if 2 * evidence.cut > scored and any(s.draw_window for s in evidence.schemes):
         return (
-            f"{tally.cut:,} of {scored:,} turns lack the request or the calls just before them, "
+            f"{evidence.cut:,} of {scored:,} turns lack the request or the calls just before them, "
             "which the mark is keyed on. Verify whole conversations, or give your own trace with "
             "--against."
         )
-    if scored >= 20 and tally.values - len(tally.tilts) < scored / 10:
+    if scored >= 20 and evidence.values - len(evidence.tilts) < scored / 10:
         return "Nearly every call is a repeat or one the model was sure of. Add varied requests."
-    if _keeps_to_one_tool(tally) and tally.bare_calls:
+    if _keeps_to_one_tool(evidence) and evidence.bare_calls:
         return "Too few calls whose arguments the model could have doubted. Add calls."
-    lone = tally.draws or tally.followers or tally.bare_tools
-    if lone and tally.with_arguments and not tally.with_probability:
+    without_losers = evidence.draws or evidence.followers or evidence.bare_tools
+    if without_losers and evidence.with_arguments and not evidence.with_probability:
         return "Too few calls for a log without probabilities. Add calls, or use --rescore."
     return "Too few calls on which the model had a choice. Add calls."
 
 
-def _keeps_to_one_tool(tally: Tally) -> bool:
-    return max(tally.tools.values(), default=0) >= _MOSTLY * tally.tools.total()
+def _keeps_to_one_tool(evidence: Evidence) -> bool:
+    return max(evidence.tools.values(), default=0) >= _MOSTLY * evidence.tools.total()

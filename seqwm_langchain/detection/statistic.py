@@ -1,4 +1,4 @@
-"""From a tally and a key to a p-value.
+"""From the evidence and a key to a p-value.
 
 A log that says which draws marked it has one total. A bare log has two: one for all that is known
 to be in play, which is at least the tool draw, and one for the call draws that may have been made.
@@ -16,10 +16,10 @@ import numpy as np
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.keyed import CONTEXT_SIZE
 from seqwm_langchain.detection import views
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.result import Method
 from seqwm_langchain.detection.scores.null import SMALLEST_P
 from seqwm_langchain.detection.scores.weights import ARGUMENTS, HABIT, UNKNOWN, Floats, Ints
-from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.total import Layers, Score, Total
 
 # What the call draws, and both totals together, get of the level at which the first is tested.
@@ -40,10 +40,10 @@ class Statistic:
         prices: For each view, 1 over its share of alpha.
     """
 
-    def __init__(self, tally: Tally) -> None:
-        self._views, layers = views.of(tally.bare())
-        self.tally = tally
-        self.both = layered_totals(tally, len(self._views[0]), layers)
+    def __init__(self, evidence: Evidence) -> None:
+        self._views, layers = views.of(evidence.bare())
+        self.evidence = evidence
+        self.both = layered_totals(evidence, len(self._views[0]), layers)
         self.prices = views.prices(len(self._views))
 
     def scores(self, key: Key) -> list[tuple[list[Score], float]]:
@@ -61,24 +61,26 @@ class Statistic:
         return [*found, best] if best and rough_z(best[0]) > rough_z(whole) else found
 
 
-def totals(tally: Tally) -> tuple[Total, Total]:
+def totals(evidence: Evidence) -> tuple[Total, Total]:
     """The two totals of the whole log."""
-    return layered_totals(tally, 1, [0, 0])
+    return layered_totals(evidence, 1, [0, 0])
 
 
-def layered_totals(tally: Tally, count: int, layers: Sequence[Ints | int]) -> tuple[Total, Total]:
-    """The two totals in `count` layers. `layers` gives that of each bare site."""
-    tools, calls = tally.bare()
-    digests = [site[CONTEXT_SIZE:] for site in calls]
+def layered_totals(
+    evidence: Evidence, count: int, layers: Sequence[Ints | int]
+) -> tuple[Total, Total]:
+    """The two totals in `count` layers. `layers` gives that of each bare keyed input."""
+    tools, calls = evidence.bare()
+    digests = [keyed_input[CONTEXT_SIZE:] for keyed_input in calls]
     habits = {digest for digest, times in Counter(digests).items() if times >= HABITUAL}
     is_habit = np.fromiter(map(habits.__contains__, digests), np.bool_, len(digests))
     first = _layers(tools, np.full(len(tools), UNKNOWN), count, layers[0])
     second = _layers(calls, np.where(is_habit, HABIT, ARGUMENTS), count, layers[1])
-    return Total(tally, first), Total(Tally(), second)
+    return Total(evidence, first), Total(Evidence(), second)
 
 
-def _layers(sites: Iterable[bytes], levels: Ints, count: int, places: Ints | int) -> Layers:
-    listed = list(sites)
+def _layers(inputs: Iterable[bytes], levels: Ints, count: int, places: Ints | int) -> Layers:
+    listed = list(inputs)
     cells = levels * count + places
     layers: list[dict[int, list[bytes]]] = [{} for _ in range(count)]
     for cell in np.flatnonzero(np.bincount(cells)).tolist():

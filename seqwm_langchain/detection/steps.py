@@ -24,7 +24,7 @@ _told = attrgetter(
 _NOTHING_TOLD = _told(Turn(()))
 
 
-class Step(NamedTuple):
+class KeyedTurn(NamedTuple):
     """A turn, with the contexts rebuilt from the actions observed before it.
 
     Attributes:
@@ -48,7 +48,7 @@ class Step(NamedTuple):
     whole: bool = True
 
 
-def steps(stream: Stream, scheme: Scheme | None = None) -> Iterator[Step]:
+def steps(stream: Stream, scheme: Scheme | None = None) -> Iterator[KeyedTurn]:
     """Slide over a stream's own turns. `scheme` overrides the recorded ones."""
     actions: list[Action] = []
     names: list[str] = []
@@ -62,7 +62,7 @@ def steps(stream: Stream, scheme: Scheme | None = None) -> Iterator[Step]:
         own = named or DEFAULT_SCHEME
         if turn.kind:  # An answer has a context of its own, and is a part of no other.
             if index >= stream.inherited:
-                yield Step(turn, own, named is None, None, None, None, None)
+                yield KeyedTurn(turn, own, named is None, None, None, None, None)
             continue
         if turn.after_gap:
             actions, names, encoded, whole, with_arguments = [], [], [], False, 0
@@ -82,7 +82,7 @@ def steps(stream: Stream, scheme: Scheme | None = None) -> Iterator[Step]:
                 tilt = _tilt(tuple(names[-own.window :]))
             else:  # The releases that wrote no fingerprint did not wait for a full window.
                 tilt = keyed.tilt_context(own, actions, whole=whole and not turn.fingerprint)
-            yield Step(
+            yield KeyedTurn(
                 turn, own, named is None, tilt, None if tool in used else tool,
                 None if draw in used else draw, last, (stream.time, position),
                 draw is None and own.draw_window > 0, whole,
@@ -129,8 +129,8 @@ def bare_steps(stream: Stream, scheme: Scheme) -> list[tuple[Action, int, bytes,
     return found
 
 
-def call_site(draw: bytes, tool: str, digest: str) -> bytes:
-    """`keyed.site(keyed.call_context(draw, tool), digest)`, in a third of the time."""
+def call_input(draw: bytes, tool: str, digest: str) -> bytes:
+    """`keyed.keyed_input(keyed.call_context(draw, tool), digest)`, in a third of the time."""
     context = sha256(_CALL + hexlify(draw) + _field(tool)).digest()
     return context + digest.encode("utf-8", "surrogatepass")
 

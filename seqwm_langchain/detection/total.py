@@ -1,4 +1,4 @@
-"""The sum of a tally's scores under a key, and under random keys.
+"""The sum of the evidence's scores under a key, and under random keys.
 
 What is summed is fixed by the log alone, before any key is applied, so nothing is chosen in
 hindsight.
@@ -16,16 +16,16 @@ import numpy as np
 
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.keyed import CONTEXT_SIZE
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.scores import races, subsets, weights
 from seqwm_langchain.detection.scores.null import Null
 from seqwm_langchain.detection.scores.races import Race, Races
 from seqwm_langchain.detection.scores.scorer import Group, Scorer
 from seqwm_langchain.detection.scores.weights import Ints, Table
-from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.views import View
 
 Layers = Sequence[Mapping[int, Sequence[bytes]]]
-"""Bare sites by level, in the layers that views are made of."""
+"""Bare keyed inputs by level, in the layers that views are made of."""
 
 _KEYS_AT_ONCE = 1000
 _Terms = list[tuple[Table, int]]
@@ -33,10 +33,10 @@ _Weight = TypeVar("_Weight")
 
 
 class Total:
-    """A sum over a tally's races, lone draw sites, tilt sites and guided subsets.
+    """A sum over the evidence's races, draws without losers, tilt inputs and guided subsets.
 
     Args:
-        layers: The bare sites to add. By default they are the tally's tool sites, in one layer.
+        layers: The bare inputs to add. By default they are the tool inputs, in one layer.
 
     Attributes:
         groups: The values that every view holds, and then each layer.
@@ -48,20 +48,22 @@ class Total:
         scale: The units in one point of the reported score: a nat, or a hit in the paper's S.
     """
 
-    def __init__(self, tally: Tally, layers: Layers | None = None) -> None:
-        draws, apart = _apart(tally)
+    def __init__(self, evidence: Evidence, layers: Layers | None = None) -> None:
+        draws, apart = _apart(evidence)
         self._races = Races(list(apart), list(apart.values()))
         # A value that a race holds fixed, or that is scored in another way, must not count again.
         held = self._races.held
-        taken = {site[:CONTEXT_SIZE] for site in held} | tally.stated
-        menus = {context: each for context, each in tally.subsets.items() if context not in taken}
-        taken = tally.stated.union(menus)
-        tilts = {
-            site: weight
-            for site, weight in tally.tilts.items()
-            if site not in held and site[:CONTEXT_SIZE] not in taken
+        taken = {keyed_input[:CONTEXT_SIZE] for keyed_input in held} | evidence.stated
+        menus = {
+            context: each for context, each in evidence.subsets.items() if context not in taken
         }
-        layers = [{weights.UNKNOWN: list(tally.bare()[0])}] if layers is None else layers
+        taken = evidence.stated.union(menus)
+        tilts = {
+            keyed_input: weight
+            for keyed_input, weight in evidence.tilts.items()
+            if keyed_input not in held and keyed_input[:CONTEXT_SIZE] not in taken
+        }
+        layers = [{weights.UNKNOWN: list(evidence.bare()[0])}] if layers is None else layers
         self.groups = [Group(_by_weight(draws), apart, _by_weight(tilts), menus)]
         self.groups += [Group(layer) for layer in layers]
 
@@ -121,7 +123,7 @@ class Total:
         known = groups[0]
         levels: Counter[int] = Counter()
         for group in groups:
-            levels.update({level: len(sites) for level, sites in group.draws.items() if sites})
+            levels.update({level: len(inputs) for level, inputs in group.draws.items() if inputs})
         terms = [(weights.draw_table(level), count) for level, count in sorted(levels.items())]
         for tilt in sorted(known.tilts, key=lambda tilt: (tilt[1], tilt)):
             terms.append((weights.tilt_table(*tilt), len(known.tilts[tilt])))
@@ -169,32 +171,44 @@ class Score:
         return theta * self.units - self.null.log_mean(theta)
 
 
-def _by_weight(sites: Mapping[bytes, _Weight]) -> dict[_Weight, list[bytes]]:
+def _by_weight(inputs: Mapping[bytes, _Weight]) -> dict[_Weight, list[bytes]]:
     found = defaultdict(list)
-    for site, weight in sites.items():
-        found[weight].append(site)
+    for keyed_input, weight in inputs.items():
+        found[weight].append(keyed_input)
     return dict(found)
 
 
-def _apart(tally: Tally) -> tuple[dict[bytes, int], dict[bytes, Race]]:
-    """The tally's lone draw sites and its races, cut so that no two share a keyed value."""
-    draws, apart = tally.lone(), tally.races
+def _apart(evidence: Evidence) -> tuple[dict[bytes, int], dict[bytes, Race]]:
+    """The draws without losers and the races, cut so that no two share a keyed value."""
+    draws, apart = evidence.without_losers(), evidence.races
     if not apart:
         return draws, {}
-    if tally.stated:  # A forged line could state a tilt's context, to have its values count twice.
-        apart = {site: race for site, race in apart.items() if race.tilt not in tally.stated}
+    if (
+        evidence.stated
+    ):  # A forged line could state a tilt's context, to have its values count twice.
+        apart = {
+            keyed_input: race
+            for keyed_input, race in apart.items()
+            if race.tilt not in evidence.stated
+        }
     # Only a context that comes up twice can hold a clash. Its first bytes find those cheaply.
-    others = [*draws, *tally.bare_tools, *tally.bare_calls]
-    starts = b"".join([site[:8] for site in chain(apart, others)])
+    others = [*draws, *evidence.bare_tools, *evidence.bare_calls]
+    starts = b"".join([keyed_input[:8] for keyed_input in chain(apart, others)])
     values, counts = np.unique(np.frombuffer(starts, np.uint64), return_counts=True)
     shared = set(map(bytes, values[counts > 1].view("V8")))
     if not shared:
         return draws, apart
-    clashing = {site: race for site, race in apart.items() if site[:8] in shared}
-    apart = {site: race for site, race in apart.items() if site not in clashing}
-    for site, race in races.disjoint(clashing, {site for site in others if site[:8] in shared}):
+    clashing = {
+        keyed_input: race for keyed_input, race in apart.items() if keyed_input[:8] in shared
+    }
+    apart = {
+        keyed_input: race for keyed_input, race in apart.items() if keyed_input not in clashing
+    }
+    for keyed_input, race in races.disjoint(
+        clashing, {keyed_input for keyed_input in others if keyed_input[:8] in shared}
+    ):
         if isinstance(race, int):
-            draws[site] = race
+            draws[keyed_input] = race
         else:
-            apart[site] = race
+            apart[keyed_input] = race
     return draws, apart

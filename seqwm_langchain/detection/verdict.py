@@ -1,4 +1,4 @@
-"""From a tally and one or more keys to a verdict."""
+"""From the evidence and one or more keys to a verdict."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -9,10 +9,10 @@ from seqwm_langchain.core.actions import Stream
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.detection import mixed, power
-from seqwm_langchain.detection.parts import tallies_for
+from seqwm_langchain.detection.evidence import Evidence
+from seqwm_langchain.detection.parts import evidence_for
 from seqwm_langchain.detection.result import Calibration, Match, Result
 from seqwm_langchain.detection.statistic import Statistic, Trial, rough_z
-from seqwm_langchain.detection.tally import Tally
 
 # Keys are ranked by a rough measure, so a few are tried after the first that fails.
 _PATIENCE = 3
@@ -28,7 +28,7 @@ _LABELS = (
 
 
 def judge(
-    tally: Tally,
+    evidence: Evidence,
     keys: Mapping[str, Key],
     *,
     alpha: float = 0.01,
@@ -37,14 +37,14 @@ def judge(
 ) -> Result:
     """Test `keys`, by name. The chance of detecting any that had no part is at most `alpha`."""
     # 1. Fix each key's statistic from the log alone.
-    evidence = tallies_for(tally, {name: key.fingerprint for name, key in keys.items()})
-    distinct = {id(each): each for own in evidence.values() for each in own}
+    by_key = evidence_for(evidence, {name: key.fingerprint for name, key in keys.items()})
+    distinct = {id(each): each for own in by_key.values() for each in own}
     statistics = {number: Statistic(each) for number, each in distinct.items()}
 
     # 2. Score every key.
     found = []
     for name, key in keys.items():
-        for each in evidence[name]:
+        for each in by_key[name]:
             statistic = statistics[id(each)]
             for scores, price in statistic.scores(key):
                 found.append((rough_z(scores), name, statistic, scores, price))
@@ -56,7 +56,7 @@ def judge(
     for _, name, statistic, scores, price in sorted(found, key=lambda each: -each[0]):
         if misses[statistic, price] == _PATIENCE:
             continue
-        trial = Trial(keys[name], scores, calibration_keys, price, len(evidence[name]))
+        trial = Trial(keys[name], scores, calibration_keys, price, len(by_key[name]))
         misses[statistic, price] += len(keys) * trial.p_value > alpha
         if name not in trials or trial.p_value < trials[name][0].p_value:
             trials[name] = trial, statistic
@@ -71,7 +71,7 @@ def judge(
 
     # 5. Tell a miss from a log that holds too little.
     deviation = best.deviation if best.entangled else None
-    outlook, price = power.outlook(statistic.tally, statistic.both, deviation)
+    outlook, price = power.outlook(statistic.evidence, statistic.both, deviation)
     share = alpha / len(keys) / best.tries
     level = share / price
     unreachable = best.entangled and 1 / (1 + best.random_keys) > level
@@ -82,19 +82,19 @@ def judge(
         alpha=alpha,
         z=best.z,
         score=best.score,
-        calls=tally.calls,
-        streams=tally.streams,
-        scored=tally.schemes.total(),
-        unmarked=dict(sorted(tally.unmarked.items())),
-        evidence=_evidence(tally),
+        calls=evidence.calls,
+        streams=evidence.streams,
+        scored=evidence.schemes.total(),
+        unmarked=dict(sorted(evidence.unmarked.items())),
+        evidence=_kind_of_evidence(evidence),
         power=0.0 if unreachable else outlook.power(level),
         calibration=_calibration(best, calibration_keys, len(keys)) if calibration_keys else None,
-        schemes=tuple(sorted(tally.schemes, key=lambda s: (-tally.schemes[s], repr(s)))),
+        schemes=tuple(sorted(evidence.schemes, key=lambda s: (-evidence.schemes[s], repr(s)))),
         fingerprint=best.key.fingerprint,
         keys_tested=len(keys),
         source=matches[0].name if matches and _attributing(keys) else None,
         matches=tuple(matches) if _attributing(keys) else (),
-        hint=None if matches else _hint(tally, keys),
+        hint=None if matches else _hint(evidence, keys),
     )
     if matches or result.power >= power.ENOUGH:
         return result
@@ -103,13 +103,13 @@ def judge(
             "The tool lists vary, so only random keys give a sharp p-value, and this alpha takes "
             f"{1 / level:,.0f} of them. Ask for more calibration keys, or add calls."
         )
-        return replace(result, verdict="inconclusive", reason=reason, calls_needed=tally.calls)
-    calls = statistic.tally.calls or statistic.tally.schemes.total()
+        return replace(result, verdict="inconclusive", reason=reason, calls_needed=evidence.calls)
+    calls = statistic.evidence.calls or statistic.evidence.schemes.total()
     needed = outlook.calls_needed(calls, level)
     if leaning := power.leaning(statistic, best.scores):
         needed = min(needed, leaning[0].calls_needed(calls, share / leaning[1]))
     return replace(
-        result, verdict="inconclusive", reason=power.shortfall(tally), calls_needed=needed
+        result, verdict="inconclusive", reason=power.shortfall(evidence), calls_needed=needed
     )
 
 
@@ -146,10 +146,12 @@ def judge_each(
     return result
 
 
-def _hint(tally: Tally, keys: Mapping[str, Key]) -> str | None:
-    if tally.labelled and tally.fingerprints.isdisjoint(key.fingerprint for key in keys.values()):
+def _hint(evidence: Evidence, keys: Mapping[str, Key]) -> str | None:
+    if evidence.labelled and evidence.fingerprints.isdisjoint(
+        key.fingerprint for key in keys.values()
+    ):
         return _LABELS
-    return _PRESETS if tally.assumed else None
+    return _PRESETS if evidence.assumed else None
 
 
 def _attributing(keys: Mapping[str, Key]) -> bool:
@@ -170,13 +172,15 @@ def _calibration(trial: Trial, size: int, keys: int) -> Calibration:
     )
 
 
-def _evidence(tally: Tally) -> Literal["probabilities", "arguments", "names", "mixed"]:
-    scored = tally.schemes.total()
-    if not tally.with_arguments:
+def _kind_of_evidence(
+    evidence: Evidence,
+) -> Literal["probabilities", "arguments", "names", "mixed"]:
+    scored = evidence.schemes.total()
+    if not evidence.with_arguments:
         return "names"
-    if tally.with_arguments < scored or 0 < tally.with_probability < scored:
+    if evidence.with_arguments < scored or 0 < evidence.with_probability < scored:
         return "mixed"
-    return "probabilities" if tally.with_probability else "arguments"
+    return "probabilities" if evidence.with_probability else "arguments"
 
 
 def _passing(p_values: Mapping[str, float], alpha: float) -> tuple[Match, ...]:

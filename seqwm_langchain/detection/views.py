@@ -16,7 +16,7 @@ from seqwm_langchain.detection.scores.weights import Ints
 from seqwm_langchain.detection.steps import Use
 
 View = frozenset[int]
-"""The layers that a view holds. A site's layer is twice its band, and 1 more for a first use."""
+"""The layers that a view holds. An input's layer is twice its band, and 1 more for a first use."""
 
 FEWEST_TURNS = 24
 """Fewer bare turns than this could seldom pay for a view."""
@@ -28,14 +28,14 @@ _WHOLE = 0.9
 
 
 def of(kinds: Sequence[Mapping[bytes, Use]]) -> tuple[list[View], list[Ints]]:
-    """The views, the whole log first, and the layer of each site of each kind."""
+    """The views, the whole log first, and the layer of each keyed input of each kind."""
     if max(map(len, kinds)) <= FEWEST_TURNS:
-        return [View([0])], [np.zeros(len(sites), dtype=np.int64) for sites in kinds]
-    positions = [np.array([at for _, at in sites.values()], dtype=np.int64) for sites in kinds]
+        return [View([0])], [np.zeros(len(inputs), dtype=np.int64) for inputs in kinds]
+    positions = [np.array([at for _, at in inputs.values()], dtype=np.int64) for inputs in kinds]
     ends = band_ends(np.concatenate(positions))
     layers = [
-        2 * (len(ends) - np.searchsorted(ends[::-1], at, "right")) + _is_first(sites)
-        for sites, at in zip(kinds, positions, strict=True)
+        2 * (len(ends) - np.searchsorted(ends[::-1], at, "right")) + _is_first(inputs)
+        for inputs, at in zip(kinds, positions, strict=True)
     ]
     count = 2 * (1 + len(ends))
     sizes = np.array([np.bincount(each, minlength=count) for each in layers])
@@ -65,18 +65,18 @@ def prices(views: int) -> list[float]:
     return [1.0] if views == 1 else [1 / _WHOLE] + [(views - 1) / (1 - _WHOLE)] * (views - 1)
 
 
-def _is_first(sites: Mapping[bytes, Use]) -> NDArray[np.bool_]:
-    """Whether no other site used each one's context before it."""
+def _is_first(inputs: Mapping[bytes, Use]) -> NDArray[np.bool_]:
+    """Whether no other keyed input used each one's context before it."""
     # Few contexts come up twice. Their first bytes find those cheaply.
-    starts = np.frombuffer(b"".join([site[:8] for site in sites]), np.uint64)
+    starts = np.frombuffer(b"".join([keyed_input[:8] for keyed_input in inputs]), np.uint64)
     ordered = np.sort(starts)
     is_first = ~np.isin(starts, ordered[1:][ordered[1:] == ordered[:-1]])
-    listed = list(sites)
+    listed = list(inputs)
     first: dict[bytes, tuple[Use, bytes, int]] = {}
     for index in np.flatnonzero(~is_first).tolist():
-        site = listed[index]
-        own = sites[site], site, index
-        if own < first.setdefault(site[:CONTEXT_SIZE], own):
-            first[site[:CONTEXT_SIZE]] = own
+        keyed_input = listed[index]
+        own = inputs[keyed_input], keyed_input, index
+        if own < first.setdefault(keyed_input[:CONTEXT_SIZE], own):
+            first[keyed_input[:CONTEXT_SIZE]] = own
     is_first[[index for _, _, index in first.values()]] = True
     return is_first

@@ -201,7 +201,7 @@ class Conversation(Struct, gc=False):
 class Transcript(Struct, gc=False):
     """A whole conversation without stamps or gaps, with its turns packed.
 
-    Most share no id with another, and then only the process that tallies them unpacks them.
+    Most share no id with another, and then only the process that scores them unpacks them.
     """
 
     request: str

@@ -79,7 +79,7 @@ class Bets(NamedTuple):
     nearest: Hashes
 
 
-class Table:
+class PairTable:
     """The pairs, in an order in which each piece's turns follow one another."""
 
     def __init__(self, drafts: Drafts, pairs: Pairs, winners: Indices) -> None:

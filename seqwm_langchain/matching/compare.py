@@ -10,7 +10,7 @@ from seqwm_langchain.core.actions import canonical_json
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.detection.result import Evidence, Example, Result
 from seqwm_langchain.matching import meaning
-from seqwm_langchain.matching.bets import RULES, Bets, Table
+from seqwm_langchain.matching.bets import RULES, Bets, PairTable
 from seqwm_langchain.matching.draws import Draw, Trace
 from seqwm_langchain.matching.material import Material
 from seqwm_langchain.matching.pairs import Drafts, find_pairs
@@ -47,7 +47,7 @@ def compare(
 
     # 2. Bet by every rule, each bet knowing only earlier winners.
     winners = np.array([draw.winner for draw in draws])
-    bets = [b for pairs, rules in ways for b in map(Table(drafts, pairs, winners).bets, rules)]
+    bets = [b for pairs, rules in ways for b in map(PairTable(drafts, pairs, winners).bets, rules)]
     factors = np.array([each.factors for each in bets])
     shares = np.array([rule.share for _, rules in ways for rule in rules])
 

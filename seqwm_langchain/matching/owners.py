@@ -21,7 +21,9 @@ class _Keyed(NamedTuple):
     winner: str
 
     def fits(self, key: Key) -> bool:
-        uniforms = keyed.uniforms(key, [keyed.site(self.context, each) for each in self.counts])
+        uniforms = keyed.uniforms(
+            key, [keyed.keyed_input(self.context, each) for each in self.counts]
+        )
         pairs = zip(self.counts, uniforms.tolist(), strict=True)
         return max(pairs, key=lambda p: math.log(p[1]) / self.counts[p[0]])[0] == self.winner
 

@@ -18,9 +18,9 @@ from seqwm_langchain.core.locks import Lock
 from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.core.secrecy import hides_keys
 from seqwm_langchain.detection.bets import SHAPE, Bets
-from seqwm_langchain.detection.novelty import Novelty
+from seqwm_langchain.detection.deduplicator import Deduplicator
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.result import Match
-from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.logs.read import scan
 from seqwm_langchain.logs.streams import assembly
 from seqwm_langchain.logs.workers import Workers
@@ -49,7 +49,7 @@ class _Saved(msgspec.Struct):
     highest: float
     log_e_value: float
     period: int
-    novelty: Novelty
+    deduplicator: Deduplicator
     contexts: set[bytes]
 
 
@@ -102,9 +102,9 @@ class Monitor:
         new = [placed for bucket in scanned.buckets.values() for placed in assembly.unpack(bucket)]
         with self._lock:
             joined = (stream for _, stream in assembly.assemble(self._traffic.with_ancestors(new)))
-            tally = Tally.of(chain(joined, scanned.log.streams), self._settings.scheme)
+            evidence = Evidence.of(chain(joined, scanned.log.streams), self._settings.scheme)
             self._traffic.count(new, scanned.log.streams)
-            self._bets.add(tally, self._keys)
+            self._bets.add(evidence, self._keys)
         return self
 
     @property
@@ -153,7 +153,7 @@ class Monitor:
             wealth, best = (each.astype("<f8").tobytes() for each in (bets.wealth, bets.best))
             saved = _Saved(
                 settings, self._traffic, wealth, best, bets.highest, bets.log_e_value, bets.period,
-                bets.novelty, bets.contexts,
+                bets.deduplicator, bets.contexts,
             )  # fmt: skip
             data = msgspec.msgpack.encode(saved)
         try:
@@ -179,7 +179,7 @@ class Monitor:
         wealth, best = (np.frombuffer(each, "<f8").copy() for each in (saved.wealth, saved.best))
         bets = Bets(
             wealth.reshape(-1, *SHAPE), best, saved.highest, saved.log_e_value, saved.period,
-            saved.novelty, saved.contexts,
+            saved.deduplicator, saved.contexts,
         )  # fmt: skip
         monitor._start(settings, keys.values(), bets, saved.traffic)
         return monitor

@@ -8,7 +8,7 @@ from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import convert_to_messages
 from langchain_core.utils.function_calling import convert_to_openai_tool
 
-from seqwm_langchain.agents.standing_in.model import StandIn, taken_apart
+from seqwm_langchain.agents.proxies.model import ModelProxy, taken_apart
 from seqwm_langchain.backbones.loading import AutoBackbone
 from seqwm_langchain.calls import plan
 from seqwm_langchain.calls.call import ModelCall
@@ -20,7 +20,7 @@ from seqwm_langchain.core.scheme import Scheme
 _BATCH = 8
 # A tool that the model all but rules out more likely shows a different prompt than a lucky draw.
 _LEAST_BELIEVED = 0.002
-_LEAST_RIVAL = Scheme().min_p  # Of the top tool's probability. A guarded tool never raced.
+_LEAST_SHARE = Scheme().min_p  # Of the top tool's probability. A guarded tool never raced.
 
 
 def rescore(
@@ -43,7 +43,7 @@ def rescore(
             "`rescore` must be a chat model, such as a ChatOpenAI that points at vLLM."
         )
     backbone, temperature = None, None
-    if isinstance(model, StandIn):
+    if isinstance(model, ModelProxy):
         model, step = taken_apart(model)
         backbone, temperature = step.mark.backbone, step.mark.temperature
     base = ModelCall(
@@ -81,7 +81,7 @@ def rescore(
         except Exception as error:
             return str(as_fault(error, "Rescoring", "scoring_failed"))
         if (own := masses.get(name := turn.calls[0].name, 0.0)) >= _LEAST_BELIEVED:
-            least = _LEAST_RIVAL * max(masses.values())
+            least = _LEAST_SHARE * max(masses.values())
             turn.probability = own
             turn.estimate = tuple((n, p) for n, p in masses.items() if p >= least or n == name)
         return None

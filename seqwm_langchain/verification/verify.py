@@ -11,8 +11,8 @@ from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.core.key import Key
 from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.core.secrecy import hides_keys
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.result import Result
-from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.verdict import judge, judge_each
 from seqwm_langchain.logs.log import Log
 from seqwm_langchain.logs.problems import by_reason
@@ -93,14 +93,14 @@ def verify(
     def keyed_test(log: Log, alpha: float, buckets: Sequence[list[bytes]] = ()) -> Result:
         if rescoring:
             log.warnings += _rescore(log, rescore, tools, progress)
-        tally = Tally.of(log.streams, scheme)
-        jobs = enumerate((partial(_tally, bucket, scheme) for bucket in buckets), 1)
+        evidence = Evidence.of(log.streams, scheme)
+        jobs = enumerate((partial(_evidence, bucket, scheme) for bucket in buckets), 1)
         for done, share in workers.run(jobs):
-            tally.merge(share)
+            evidence.merge(share)
             progress("tallying", done, len(buckets))
         scored = count(1)
         result = judge(
-            tally,
+            evidence,
             keys,
             alpha=alpha,
             calibration_keys=calibration_keys,
@@ -161,8 +161,8 @@ def _with_advice(result: Result, log: Log) -> Result:
     return replace(result, verdict="inconclusive", reason=reason)
 
 
-def _tally(bucket: list[bytes], scheme: Scheme | None) -> Tally:
-    return Tally.of(assembly.streams(bucket), scheme)
+def _evidence(bucket: list[bytes], scheme: Scheme | None) -> Evidence:
+    return Evidence.of(assembly.streams(bucket), scheme)
 
 
 def _rescore(log: Log, model: Any, tools: Any, progress: OnProgress) -> list[str]:

@@ -36,7 +36,11 @@ def test_an_episode_keeps_each_candidate_once_with_its_count(keeping, key, trace
     assert (line["request_text"], line["fingerprint"]) == ("Find it", key.fingerprint)
     context = bytes.fromhex(line["context"])
     u = dict(
-        zip(counts, keyed.uniforms(key, [keyed.site(context, d) for d in counts]), strict=True)
+        zip(
+            counts,
+            keyed.uniforms(key, [keyed.keyed_input(context, d) for d in counts]),
+            strict=True,
+        )
     )
     assert max(counts, key=lambda each: u[each] ** (1 / counts[each])) == digest(winner)
     assert "drafts" not in sure and "request_text" not in sure

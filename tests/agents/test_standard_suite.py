@@ -1,4 +1,4 @@
-"""LangChain's own unit suite for chat models, on the stand-in for a ChatOpenAI."""
+"""LangChain's own unit suite for chat models, on the proxy for a ChatOpenAI."""
 
 import pytest
 from langchain_core.load import dumpd
@@ -18,10 +18,10 @@ def benchmark():
     return lambda function: function()
 
 
-class TestTheStandIn(ChatModelUnitTests):
+class TestTheProxy(ChatModelUnitTests):
     @pytest.fixture
     def snapshot(self):
-        """What the stand-in must serialise to: the same as its model."""
+        """What the proxy must serialise to: the same as its model."""
         model = ChatOpenAI(**self.standard_chat_model_params | self.chat_model_params)
         return lambda name: dumpd(model)
 

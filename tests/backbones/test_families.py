@@ -166,7 +166,7 @@ def test_a_continuation_gives_back_all_its_calls(calls):
         '{"a": 1}}\n</tool_call>\n<tool_call>\n{"name": "search", "arguments": {"a"',
     ],
 )
-def test_a_turn_with_any_flaw_gives_no_calls(rest):
+def test_a_turn_with_any_fault_gives_no_calls(rest):
     family = locate(hermes("search", {}), "search").family
     assert read_calls(family, "search", f'", "arguments": {rest}') == []
 

@@ -12,7 +12,7 @@ from benchmarks.simulated_vllm import SimulatedVLLM, hermes
 from seqwm_langchain import Watermark, verify
 from seqwm_langchain.backbones.vllm import step, writer
 from seqwm_langchain.backbones.vllm.families import read_opening
-from seqwm_langchain.backbones.vllm.writer import LONGEST_RIVAL
+from seqwm_langchain.backbones.vllm.writer import LONGEST_DRAFT
 from seqwm_langchain.core.actions import digest
 from tests.backbones.test_vllm import resuming
 from tests.backbones.test_vllm_calls import SEARCH, answer, query
@@ -31,7 +31,7 @@ async def test_only_the_winner_is_finished_and_all_are_kept_alike(key, trace, ho
             server.requests.clear()
             text = query(await answer(model, request, how))
             openings, *rest = [body for path, body in server.requests if resuming(path, body)]
-            assert text in FILES and openings["max_tokens"] == LONGEST_RIVAL
+            assert text in FILES and openings["max_tokens"] == LONGEST_DRAFT
             assert [body["n"] for body in rest] in ([], [1])
             finished += len(rest)
             line = lines(trace)[-1]
@@ -79,9 +79,9 @@ def test_an_opening_is_parsed_as_far_as_it_goes(text, opening):
 
 
 def test_calls_that_go_wrong_after_their_opening_keep_their_frequency(key, monkeypatch):
-    """The winner's flaw shows only once it is finished. The draft then stands."""
+    """The winner's fault shows only once it is finished. The draft then stands."""
     for module in (step, writer):
-        monkeypatch.setattr(module, "LONGEST_RIVAL", 3)
+        monkeypatch.setattr(module, "LONGEST_DRAFT", 3)
     shares = {"a b c d e": 0.3, "a b c d broken": 0.3, "f g h i j": 0.1, "f": 0.3}
     mark, counts = Watermark(key, on_error="raise"), Counter()
     with SimulatedVLLM(

@@ -199,7 +199,7 @@ class Greedy(FakeToolModel):
         return super()._answer(messages, kwargs)
 
 
-def test_a_failed_rival_draft_leaves_the_agents_own(key, trace, caplog):
+def test_a_failed_extra_draft_leaves_the_agents_own(key, trace, caplog):
     mark = sampled(key, trace=trace, temperature=1.0)
     model = mark.wrap(Greedy(probabilities=P, temperature=0)).bind_tools(TOOLS)
     assert called([model.invoke("0"), model.invoke("1")]) == ["search", "search"]

@@ -63,7 +63,7 @@ async def test_one_tool_is_detected_from_a_bare_transcript(mark, key, how, serve
     assert sum("watermarking" not in body for body in drafts) >= 24
 
 
-def test_rivals_go_on_from_the_first_doubt_in_one_request(mark):
+def test_extra_drafts_go_on_from_the_first_doubt_in_one_request(mark):
     with SimulatedVLLM({"search": 1.0}, arguments=QUERIES, preamble="Let me see. ") as server:
         assert mark.wrap(server.model()).bind_tools(SEARCH).invoke("Hi").text == "Let me see. "
         [body] = [body for path, body in server.requests if resuming(path, body)]
@@ -71,7 +71,7 @@ def test_rivals_go_on_from_the_first_doubt_in_one_request(mark):
     assert prompt.endswith(
         'Let me see. <tool_call>\n{"name": "search", "arguments": {"query": "trains to Oslo'
     )
-    assert (body["n"], body["max_tokens"]) == (3, writer.LONGEST_RIVAL)
+    assert (body["n"], body["max_tokens"]) == (3, writer.LONGEST_DRAFT)
 
 
 def test_only_the_winner_goes_on_past_its_first_call(mark):
@@ -84,8 +84,8 @@ def test_only_the_winner_goes_on_past_its_first_call(mark):
         for request in map(str, range(8)):
             server.requests.clear()
             first, *others = [call["args"]["query"] for call in model.invoke(request).tool_calls]
-            rivals, *rest = [body for path, body in server.requests if resuming(path, body)]
-            assert server.tokenizer.decode(rivals["stop_token_ids"]) == '"}}\n'
+            extras, *rest = [body for path, body in server.requests if resuming(path, body)]
+            assert server.tokenizer.decode(extras["stop_token_ids"]) == '"}}\n'
             assert [body["n"] for body in rest] in ([], [1])
             # The simulated parser shows the first call of a draft, and no more.
             assert others == [f"{first}!"] * len(rest)
@@ -143,7 +143,7 @@ def test_no_request_has_a_seed_unless_the_agent_set_one(key):
     assert not [body for _, body in server.requests if body and "seed" in body]
 
 
-def test_a_failure_to_sample_rivals_leaves_the_draft(key):
+def test_a_failure_to_sample_extra_drafts_leaves_the_draft(key):
     mark = Watermark(key)
     with SimulatedVLLM({"search": 1.0}, arguments=QUERIES) as server:
         server.interfere = lambda path, body: resuming(path, body) and (500, {})
@@ -156,7 +156,7 @@ async def test_without_the_tilt_whole_calls_keep_their_frequencies(key, monkeypa
     """One call is dominant and one enters by its opening. For `search` alone, one is malformed and
     one has text after it. One seems to close early. Others pause, unless the draft is streamed."""
     for module in (step, writer):
-        monkeypatch.setattr(module, "LONGEST_RIVAL", 20)
+        monkeypatch.setattr(module, "LONGEST_DRAFT", 20)
     monkeypatch.setattr(step, "_SHORT_TAIL", 0)
     tools = {"search": 0.65, "lookup": 0.35}
     shares = {"usual": 0.4, "rare": 0.06, "long " * 22: 0.12}

@@ -30,7 +30,7 @@ def test_the_terminal_and_the_report_explain_a_detection(seqwm, calls, tmp_path)
     sentence = "At 40 turns this material matches one of our drafts; in 40 it is the one we served"
     page = BeautifulSoup((tmp_path / "r.html").read_text(), "html.parser")
     assert run.status == 0 and f"{sentence}; chance would give 10." in run.text
-    assert sentence in page.select_one("#tally").text
+    assert sentence in page.select_one("#summary").text
     assert "SELECT" not in run.out + page.text + seqwm(RUN + " --json").out
     again = shlex.split(page.select_one("#command").text.replace("KEY_FILE", "key"))
     assert seqwm("", *again[1:]).out == run.out

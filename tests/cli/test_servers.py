@@ -1,4 +1,4 @@
-"""The flags that talk to a server, against stand-ins on the loopback interface."""
+"""The flags that talk to a server, against proxies on the loopback interface."""
 
 import json
 import random

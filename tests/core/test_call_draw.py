@@ -59,7 +59,7 @@ def test_a_line_names_both_draws_and_holds_no_text(mark, trace):
     assert "secret" not in trace.read_text()
 
 
-def test_the_rivals_of_500_tools_take_little_room(mark, trace):
+def test_the_losers_of_500_tools_take_little_room(mark, trace):
     episode = mark.episode()
     episode.record(episode.choose({f"tool_{n}": 1 + n / 500 for n in range(500)}))
 

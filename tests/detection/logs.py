@@ -5,7 +5,7 @@ import random
 from seqwm_langchain import Scheme, Watermark
 from seqwm_langchain.core import keyed
 from seqwm_langchain.core.actions import Action, Stream, Turn, digest
-from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.verdict import judge
 
 TOOLS = [f"tool_{letter}" for letter in "abcdefghij"]
@@ -41,7 +41,7 @@ def play(key, streams, calls=6, *, agent=confident, scheme=None, seed=0, trace=N
 
 
 def winner(key, context, digests):
-    return digests[keyed.uniforms(key, [keyed.site(context, d) for d in digests]).argmax()]
+    return digests[keyed.uniforms(key, [keyed.keyed_input(context, d) for d in digests]).argmax()]
 
 
 def bare_log(key, requests, turns, is_keyed):
@@ -61,4 +61,4 @@ def bare_log(key, requests, turns, is_keyed):
 
 
 def judged(streams, key, scheme=None, **options):
-    return judge(Tally.of(streams, scheme), {key.fingerprint: key}, **options)
+    return judge(Evidence.of(streams, scheme), {key.fingerprint: key}, **options)

@@ -1,4 +1,4 @@
-"""Scoring both draws: against rivals, from a bare log, and from names alone."""
+"""Scoring both draws: against losers, from a bare log, and from names alone."""
 
 import random
 from dataclasses import replace
@@ -14,8 +14,8 @@ from benchmarks.detection import views
 from benchmarks.workloads import OneTool
 from seqwm_langchain import Monitor, Scheme, Watermark
 from seqwm_langchain.core.actions import Draws
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.statistic import PRICES, combined
-from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.total import Total
 from seqwm_langchain.detection.verdict import judge, judge_each
 from tests.conftest import seeded_key
@@ -50,7 +50,7 @@ def test_combining_costs_no_more_than_its_price(first, second):
     assert 0 < found <= 1.000001 * min(PRICES[0] * first, PRICES[1] * second)
 
 
-def test_rivals_about_double_the_evidence(key):
+def test_losers_about_double_the_evidence(key):
     streams = play(key, 60)
     alone = views.changed(streams, lambda turn: replace(turn, draws=Draws(tool=())))
 
@@ -65,16 +65,16 @@ def test_the_right_key_wins_every_race(scheme, key):
 
 
 def test_a_strong_tilt_keeps_its_own_evidence(key):
-    tally = Tally.of(play(key, 10, agent=uniform, scheme=Scheme(gamma=50)))
+    evidence = Evidence.of(play(key, 10, agent=uniform, scheme=Scheme(gamma=50)))
 
-    assert tally.tilts and not tally.races
-    assert judge(tally, {"": key}).verdict == "detected"
+    assert evidence.tilts and not evidence.races
+    assert judge(evidence, {"": key}).verdict == "detected"
 
 
 @pytest.mark.parametrize(
-    "view", [list, as_estimated, views.invented_rivals, views.one_request], ids=lambda v: v.__name__
+    "view", [list, as_estimated, views.invented_losers, views.one_request], ids=lambda v: v.__name__
 )
-class TestAnyRivals:
+class TestAnyLosers:
     @pytest.fixture
     def streams(self, view, key):
         return view(play(key, 4, agent=uniform) + one_tool(key, 6))
@@ -82,12 +82,12 @@ class TestAnyRivals:
     def test_the_score_is_the_literal_one(self, streams):
         for tested in map(seeded_key, range(5)):
             literal = reference.score(tested, streams, Scheme())
-            assert Total(Tally.of(streams)).score(tested).units == 64 * literal
+            assert Total(Evidence.of(streams)).score(tested).units == 64 * literal
 
     def test_p_values_of_other_keys_are_uniform(self, streams):
-        tally, keys = Tally.of(streams), map(seeded_key, range(1, 201))
+        evidence, keys = Evidence.of(streams), map(seeded_key, range(1, 201))
 
-        found = [judge(tally, {"": key}, calibration_keys=0).p_value for key in keys]
+        found = [judge(evidence, {"": key}, calibration_keys=0).p_value for key in keys]
 
         assert stats.kstest(found, "uniform").pvalue > 0.001
 
@@ -107,8 +107,8 @@ def test_every_test_finds_the_call_draw_in_a_bare_log(key):
     corpus = [*marked, *(bare(key, 20, seed)[0] for seed in range(1, 10))]
     own = {"": keys["7"]}
 
-    assert judge(Tally.of(marked), keys).source == "7"
-    each = judge_each(judge(Tally.of(corpus), own), corpus, own, None)
+    assert judge(Evidence.of(marked), keys).source == "7"
+    each = judge_each(judge(Evidence.of(corpus), own), corpus, own, None)
     assert [match.name for match in each.marked_streams] == [marked[0].id]
     assert Monitor(keys["7"], alpha=1e-4).update(marked).detected
     assert not Monitor(keys["8"]).update(marked).detected

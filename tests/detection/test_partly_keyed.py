@@ -13,10 +13,10 @@ from benchmarks.detection import views
 from seqwm_langchain import Scheme
 from seqwm_langchain.core import keyed
 from seqwm_langchain.core.actions import Action, Draws, Stream, Turn, digest
-from seqwm_langchain.detection.novelty import Novelty
+from seqwm_langchain.detection.deduplicator import Deduplicator
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.statistic import Trial, totals
-from seqwm_langchain.detection.steps import call_site, steps
-from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.steps import call_input, steps
 from seqwm_langchain.detection.verdict import judge
 from tests.conftest import seeded_key
 from tests.detection.logs import bare_log, judged, play, uniform, winner
@@ -30,12 +30,14 @@ def p_value(streams, key):
 
 def whole_sum_p_value(streams, key):
     """What a test of every turn alike gives, as in release 0.2."""
-    return Trial(key, [total.score(key) for total in totals(Tally.of(streams))]).chance[0]
+    return Trial(key, [total.score(key) for total in totals(Evidence.of(streams))]).chance[0]
 
 
 def assert_never_framed(streams, keys=200):
-    tally = Tally.of(streams)
-    found = [judge(tally, {"": seeded_key(n)}, calibration_keys=0).p_value for n in range(1, keys)]
+    evidence = Evidence.of(streams)
+    found = [
+        judge(evidence, {"": seeded_key(n)}, calibration_keys=0).p_value for n in range(1, keys)
+    ]
     assert stats.kstest(found, "uniform", alternative="greater").pvalue > 0.001
     assert sum(p <= 0.05 for p in found) <= stats.binom.ppf(0.999, len(found), 0.05)
 
@@ -84,10 +86,10 @@ def test_fresh_draws_are_never_scored_as_keyed_but_their_tilt_is(key):
     def fresh(turn):
         return replace(turn, draws=Draws(), fresh=turn.draws, unmarked="repeated_context")
 
-    tally = Tally.of(views.changed(play(key, 4, agent=uniform), fresh))
+    evidence = Evidence.of(views.changed(play(key, 4, agent=uniform), fresh))
 
-    assert tally.values == len(tally.tilts) > 0
-    assert tally.unmarked == {"repeated_context": 24}
+    assert evidence.values == len(evidence.tilts) > 0
+    assert evidence.unmarked == {"repeated_context": 24}
 
 
 def test_a_shadow_turn_is_no_evidence_whatever_else_it_says(key):
@@ -109,20 +111,20 @@ class TestSeveralKeys:
         keys, logs = tenants
         trace = [stream for log in logs.values() for stream in log]
 
-        result = judge(Tally.of(trace), keys | {"absent": seeded_key(1)}, calibration_keys=0)
+        result = judge(Evidence.of(trace), keys | {"absent": seeded_key(1)}, calibration_keys=0)
 
         alone = {name: 13 * p_value(logs[name], keys[name]) for name in keys}
         assert {m.name: m.p_value for m in result.matches} == pytest.approx(alone, rel=1e-9, abs=0)
         assert p_value(trace, keys["tenant 3"]) == p_value(logs["tenant 3"], keys["tenant 3"])
 
-    def test_tallies_of_several_keys_merge_in_any_order(self, tenants):
+    def test_pieces_of_evidence_of_several_keys_merge_in_any_order(self, tenants):
         trace = [stream for log in tenants[1].values() for stream in log]
         trace += views.without_probabilities(trace[:3])
         random.Random(0).shuffle(trace)
 
         for parts in (2, 5, len(trace)):
-            merged = reduce(Tally.merge, [Tally.of(trace[n::parts]) for n in range(parts)])
-            assert merged == Tally.of(trace)
+            merged = reduce(Evidence.merge, [Evidence.of(trace[n::parts]) for n in range(parts)])
+            assert merged == Evidence.of(trace)
 
     def test_a_rotation_from_a_release_without_fingerprints_dilutes_neither_key(self, key):
         old_key, new = seeded_key(1), play(key, 3, agent=uniform)
@@ -171,7 +173,7 @@ def test_answers_are_scored_and_leave_the_contexts_of_calls_alone(key):
     )
 
     assert p_value([Stream("answers", None, answers)], key) == pytest.approx(4**-12, rel=1e-5)
-    assert Tally.of([both]).races.items() > Tally.of([calls]).races.items()
+    assert Evidence.of([both]).races.items() > Evidence.of([calls]).races.items()
     assert_never_framed([Stream("twice", None, answers * 2), both])
 
 
@@ -181,15 +183,15 @@ def test_an_answer_that_states_a_tilts_context_cannot_have_its_values_count_twic
     tilted = [step for stream in streams for step in steps(stream) if step.tilt]
     # A channel guides where the value is low, so this answer wins when the chosen tool is guided.
     forged = [answer(step.tilt, ["x", step.turn.calls[0].name], "x") for step in tilted]
-    real, stated = Tally.of(streams), Tally.of([Stream("forged", None, forged)])
+    real, stated = Evidence.of(streams), Evidence.of([Stream("forged", None, forged)])
 
     assert_never_framed([*streams, Stream("forged", None, forged)], 100)
-    [known] = totals(Tally.pooled([real, stated]))[0].groups[:1]
+    [known] = totals(Evidence.pooled([real, stated]))[0].groups[:1]
     assert not (known.tilts or known.subsets or any(race.tilt for race in known.races.values()))
     for first, second in ((real, stated), (stated, real)):
-        novelty = Novelty()
-        assert novelty.filter(first).values
-        late = novelty.filter(second)
+        deduplicator = Deduplicator()
+        assert deduplicator.filter(first).values
+        late = deduplicator.filter(second)
         assert not (late.tilts or late.subsets or any(r.tilt for r in late.races.values()))
         assert second is real or not late.values
 
@@ -224,7 +226,9 @@ def test_the_verifiers_quick_contexts_are_the_markers(actions, scheme):
         used.add(draw)
         if draw:
             name = actions[index].name
-            assert call_site(draw, name, name) == keyed.site(keyed.call_context(draw, name), name)
+            assert call_input(draw, name, name) == keyed.keyed_input(
+                keyed.call_context(draw, name), name
+            )
 
 
 some = st.sampled_from(["a", "b", "\ud800", digest({})])
@@ -235,12 +239,12 @@ bare_turns = st.lists(st.builds(Action, some, some), min_size=1, max_size=2).map
     st.lists(st.builds(Stream, some, some, st.lists(bare_turns), time=some), max_size=3),
     st.sampled_from([None, Scheme(gamma=0, draw_window=1), Scheme(window=1, draw_window=3)]),
 )
-def test_the_quick_way_through_a_bare_log_gives_the_same_tally(streams, scheme):
-    tally = Tally(streams=len(streams))
+def test_the_quick_way_through_a_bare_log_gives_the_same_evidence(streams, scheme):
+    evidence = Evidence(streams=len(streams))
     for step in (step for stream in streams for step in steps(stream, scheme)):
-        tally.add(step)
+        evidence.add(step)
 
-    assert Tally.of(streams, scheme) == tally
+    assert Evidence.of(streams, scheme) == evidence
 
 
 def test_a_bare_log_that_leans_towards_the_key_is_asked_for_about_the_calls_it_takes():

@@ -12,9 +12,9 @@ from scipy import stats
 from benchmarks.detection.views import changed, names_only, without_probabilities
 from seqwm_langchain import Scheme
 from seqwm_langchain.core.actions import Action, Draws, Stream, Turn
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.detection.growth import growth
 from seqwm_langchain.detection.mixed import share_p_values
-from seqwm_langchain.detection.tally import Tally
 from seqwm_langchain.detection.total import Total
 from seqwm_langchain.detection.verdict import judge, judge_each
 from tests.conftest import seeded_key
@@ -22,7 +22,7 @@ from tests.detection.logs import confident, judged, play, uniform, varying
 
 
 def judged_each(streams, keys):
-    return judge_each(judge(Tally.of(streams), keys), streams, keys, None)
+    return judge_each(judge(Evidence.of(streams), keys), streams, keys, None)
 
 
 def test_the_right_key_is_detected_far_below_the_random_keys_floor(key):
@@ -53,7 +53,7 @@ def test_among_labels_names_every_source_and_pays_for_the_others(key):
         keys["customer-9"], 50, agent=uniform, seed=1
     )
 
-    result = judge(Tally.of(streams), keys)
+    result = judge(Evidence.of(streams), keys)
 
     assert [match.name for match in result.matches] == ["customer-7", "customer-9"]
     assert (result.source, result.fingerprint) == ("customer-7", keys["customer-7"].fingerprint)
@@ -64,7 +64,7 @@ def test_among_labels_names_every_source_and_pays_for_the_others(key):
 def test_among_labels_names_nobody_for_a_strangers_log(key):
     keys = {f"customer-{n}": key.derive(f"customer-{n}") for n in range(200)}
 
-    result = judge(Tally.of(play(seeded_key(1), 80)), keys)
+    result = judge(Evidence.of(play(seeded_key(1), 80)), keys)
 
     assert (result.verdict, result.source, result.matches) == ("not_detected", None, ())
 
@@ -72,7 +72,7 @@ def test_among_labels_names_nobody_for_a_strangers_log(key):
 def test_a_single_label_is_named_and_a_single_key_is_not(key):
     streams = play(key, 10, agent=uniform)
 
-    assert judge(Tally.of(streams), {"customer-7": key}).source == "customer-7"
+    assert judge(Evidence.of(streams), {"customer-7": key}).source == "customer-7"
     assert judged(streams, key).source is None
 
 
@@ -111,7 +111,7 @@ def test_each_finds_a_small_marked_share_that_neither_the_sum_nor_one_stream_sho
         keys = {"key": seeded_key(seed)}
         streams = unmarked + play(keys["key"], 8, 3, agent=uniform, scheme=untilted, seed=seed)
         streams = changed(streams, lambda turn: replace(turn, fingerprint=None))
-        result = judge(Tally.of(streams), keys)
+        result = judge(Evidence.of(streams), keys)
         each = judge_each(result, streams, keys, None)
         pooled += result.verdict == "detected"
         named += len(each.marked_streams)
@@ -145,7 +145,7 @@ def test_varying_tool_lists_get_the_random_keys_value_or_a_bound_below_it(key):
 def test_the_bound_for_varying_tool_lists_is_above_the_true_tail(key):
     streams = play(key, 2, 15, agent=varying, scheme=Scheme.paper(window=2, channels=3))
     streams += play(key, 1, 15, agent=varying, scheme=Scheme.paper(window=2, channels=2), seed=1)
-    statistic = Total(Tally.of(streams))
+    statistic = Total(Evidence.of(streams))
     scores = statistic.sample(statistic.score(key).tables, 20_000, np.random.default_rng(0))
 
     assert statistic.entangled
@@ -211,7 +211,7 @@ schemes = st.builds(
 ) | st.just(Scheme.names())
 names = st.sampled_from(["a", "b", "\ud800"])
 actions = st.builds(Action, names, st.sampled_from([None, "0", "1"]))
-entrants = st.none() | st.lists(
+candidates = st.none() | st.lists(
     st.tuples(names | st.sampled_from(["0", "1", ""]), st.floats(1e-29, 1e29)), max_size=3
 ).map(tuple)
 turns = st.builds(
@@ -221,8 +221,8 @@ turns = st.builds(
     scheme=st.none() | schemes,
     probability=st.none() | st.floats(),
     unmarked=st.sampled_from([None, None, None, "guarded"]),
-    draws=st.none() | st.builds(Draws, entrants, entrants),
-    estimate=entrants,
+    draws=st.none() | st.builds(Draws, candidates, candidates),
+    estimate=candidates,
     after_gap=st.sampled_from([False, False, False, True]),
 )
 streams = st.builds(Stream, st.just("id"), st.sampled_from([None, "r"]), st.lists(turns))
@@ -233,7 +233,7 @@ streams = st.builds(Stream, st.just("id"), st.sampled_from([None, "r"]), st.list
 def test_any_log_gets_a_consistent_verdict(streams, alpha, each):
     keys = {"key": seeded_key(0)}
 
-    result = judge(Tally.of(streams), keys, alpha=alpha, calibration_keys=20)
+    result = judge(Evidence.of(streams), keys, alpha=alpha, calibration_keys=20)
     if each:
         result = judge_each(result, streams, keys, None)
 

@@ -11,7 +11,7 @@ from langsmith.schemas import Run
 
 from seqwm_langchain import InputError
 from seqwm_langchain.core.actions import Action, digest
-from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.logs.problems import HIDDEN_TURNS
 from seqwm_langchain.logs.read import read
 from seqwm_langchain.logs.sources import parquet as parquet_source
@@ -247,7 +247,7 @@ def test_parquet_columns_may_be_text_or_native(tmp_path, as_text):
     ]
     parquet.write_table(arrow.Table.from_pylist(rows), tmp_path / "part.bin", compression="zstd")
     (tmp_path / "_SUCCESS").touch()
-    assert Tally.of(read(tmp_path).streams) == Tally.of(read(runs).streams)
+    assert Evidence.of(read(tmp_path).streams) == Evidence.of(read(runs).streams)
 
 
 def test_parquet_times_may_have_nanoseconds_and_rows_have_a_limit(tmp_path, monkeypatch):

@@ -151,11 +151,11 @@ def test_a_model_span_around_a_whole_agent_is_no_turn():
         assert ([stream.names for stream in log.streams], log.unread) == ([["a", "b"]], {})
 
 
-def test_the_rivals_that_a_marked_model_sampled_are_no_turns():
+def test_the_extra_drafts_that_a_marked_model_sampled_are_no_turns():
     stamp = {"seqwm": 1, "stream": "s", "turn": "s", "position": 0, "calls": [["a", digest(ARGS)]]}
     marked = chat(1, [USER], asks("a") | {"response_metadata": {"seqwm": stamp}}, end=9)
-    rivals = [chat(2 + n, [USER], asks(name), parent=None) for n, name in enumerate("abc")]
-    assert names([marked, *rivals]) == [["a"]]
+    extras = [chat(2 + n, [USER], asks(name), parent=None) for n, name in enumerate("abc")]
+    assert names([marked, *extras]) == [["a"]]
 
 
 def test_a_hidden_turn_is_counted_and_breaks_the_context_unless_a_later_input_shows_it():

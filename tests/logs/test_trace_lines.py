@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from seqwm_langchain import InputError, Scheme
 from seqwm_langchain.core.actions import Action, Draws, Stream, Turn, digest
-from seqwm_langchain.detection.tally import Tally, steps
+from seqwm_langchain.detection.evidence import Evidence, steps
 from seqwm_langchain.logs.read import read
 from tests.conftest import seeded_key
 from tests.logs.logs import (
@@ -28,7 +28,7 @@ def line(turn, parent, position, name, **fields):
     return place | {"request": "0" * 16, "calls": [[name, digest({"x": 1})]]} | fields
 
 
-def sites(streams):
+def inputs(streams):
     found = [step for stream in streams for step in steps(stream)]
     return {(each, step.turn.calls) for step in found for each in (step.tilt, step.draw) if each}
 
@@ -42,7 +42,7 @@ def trace(tmp_path_factory):
 def test_a_trace_gives_the_recorded_turns(trace):
     path, episodes = trace
     played = [Stream("", digest(f"request 0 {i}"), e.turns) for i, e in enumerate(episodes)]
-    assert Tally.of(read(path).streams) == Tally.of(played)
+    assert Evidence.of(read(path).streams) == Evidence.of(played)
 
 
 @given(st.randoms(use_true_random=False))
@@ -57,9 +57,9 @@ def test_order_and_repeats_change_nothing(trace, rng):
 def test_a_subset_of_lines_invents_no_context_and_splits_no_stream(trace, kept):
     lines = [each for index, each in enumerate(read_lines(trace[0])) if index in kept]
     streams = read(lines).streams
-    assert sites(streams) <= sites(read(trace[0]).streams)
+    assert inputs(streams) <= inputs(read(trace[0]).streams)
     assert len(streams) == len({each["stream"] for each in lines})
-    assert Tally.of(streams).calls == len(kept)
+    assert Evidence.of(streams).calls == len(kept)
 
 
 def test_a_missing_parent_is_a_gap():
@@ -74,7 +74,7 @@ def test_a_fork_is_a_stream_whose_shared_turns_count_once():
     streams = read([*lines, line("d", "c", 2, "d")]).streams
     assert [(s.names, s.inherited) for s in streams] == [(["a", "b"], 0), (["a", "c", "d"], 1)]
     assert len({stream.id for stream in streams}) == 2
-    assert Tally.of(streams).calls == 4
+    assert Evidence.of(streams).calls == 4
 
 
 def test_parents_in_a_circle_do_not_hang():
@@ -125,7 +125,7 @@ def test_numbers_may_be_spelled_as_a_data_frame_writes_them():
 
 def test_stamped_messages_and_their_trace_count_once(trace):
     messages = conversations(trace[0])
-    assert Tally.of(read(messages).streams) == Tally.of(read(trace[0]).streams)
+    assert Evidence.of(read(messages).streams) == Evidence.of(read(trace[0]).streams)
     assert read([*messages, *read_lines(trace[0])]).streams == read(trace[0]).streams
 
 
@@ -144,7 +144,7 @@ def test_a_turn_is_known_again_after_a_client_drops_its_stamp(trace):
     ):
         stamped, bare = pair
         runs += [llm(n, bare[:n], stamped[n], trace=f"{index} {n}") for n in range(1, len(bare))]
-    assert Tally.of(read(runs).streams) == Tally.of(read(trace[0]).streams)
+    assert Evidence.of(read(runs).streams) == Evidence.of(read(trace[0]).streams)
 
 
 def test_calls_come_from_the_message_and_not_from_its_stamp():

@@ -12,7 +12,7 @@ from openai.types.chat import ChatCompletionMessage
 
 from seqwm_langchain import InputError
 from seqwm_langchain.core.actions import Action, digest
-from seqwm_langchain.detection.tally import Tally
+from seqwm_langchain.detection.evidence import Evidence
 from seqwm_langchain.logs.read import read
 from tests.logs.logs import ai, assert_survives_mangling, human, names, write_lines
 
@@ -152,7 +152,7 @@ def test_a_long_id_that_comes_again_with_other_arguments_is_another_call():
 
 
 def test_a_repeated_call_is_not_taken_for_a_duplicate():
-    assert Tally.of(read([human("hi"), ai("a"), ai("a"), ai("a")]).streams).calls == 3
+    assert Evidence.of(read([human("hi"), ai("a"), ai("a"), ai("a")]).streams).calls == 3
 
 
 def test_a_call_without_arguments_has_no_digest():

@@ -18,7 +18,7 @@ from seqwm_langchain import InputError, SampledBackbone, Scheme, Watermark, veri
 from seqwm_langchain.core.actions import digest
 from seqwm_langchain.logs.read import read
 from seqwm_langchain.logs.workers import Workers
-from seqwm_langchain.matching.bets import RULES, Table
+from seqwm_langchain.matching.bets import RULES, PairTable
 from seqwm_langchain.matching.draws import read_trace
 from seqwm_langchain.matching.material import read_material
 from seqwm_langchain.matching.pairs import Drafts, find_pairs
@@ -126,7 +126,7 @@ def test_no_bet_knows_its_winner_or_a_later_turn(key, trace):
         material = read_material(Source.of(source), drafts.features, Workers(), False, int)
         material.add_log(read(source).streams)
         winners = np.array([draw.winner for draw in draws])
-        table = Table(drafts, find_pairs(drafts, material, int), winners)
+        table = PairTable(drafts, find_pairs(drafts, material, int), winners)
         return np.array([table.bets(rule).factors for rule in RULES])
 
     whole = factors(draws)

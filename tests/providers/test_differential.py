@@ -67,7 +67,7 @@ async def test_requests_and_answers_are_the_unmarked_agents(server, mark, provid
     handlers = [WatermarkCallbackHandler(mark)] * (way == "callback")
     marked = await observed(agent, how, handlers)
     requests = [without_n(body) for body in server.requests]
-    assert server.answers[0].text != marked[0][1].text  # Under this key, a rival wins.
+    assert server.answers[0].text != marked[0][1].text  # Under this key, a extra draft wins.
     assert (mark.stats.marked, mark.stats.unmarked) == (1, {})
     assert mark.stats.extra_output_tokens == ANSWER_TOKENS * (len(server.answers) - 2)
 

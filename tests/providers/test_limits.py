@@ -52,7 +52,7 @@ def test_the_models_own_error_reaches_the_agent_unchanged(server, mark, provider
 
 @HOW
 @pytest.mark.parametrize("provider", ["responses", "anthropic", "gemini", "ollama", "bedrock"])
-async def test_rivals_that_meet_a_429_are_not_retried_and_rest(
+async def test_extra_drafts_that_meet_a_429_are_not_retried_and_rest(
     server, lenient, caplog, provider, how
 ):
     retries = {} if provider in ("ollama", "bedrock") else {"max_retries": 3}
@@ -67,7 +67,7 @@ async def test_rivals_that_meet_a_429_are_not_retried_and_rest(
     assert len(warnings_in(caplog)) == 1
 
 
-def test_fewer_rivals_go_at_once_after_a_429(server, mark, monkeypatch):
+def test_fewer_extra_drafts_go_at_once_after_a_429(server, mark, monkeypatch):
     monkeypatch.setattr(throttle, "_FIRST_REST", 0)
     turns = itertools.count()
     server.before = refusing(429, lambda body: next(turns) == 1)
@@ -88,7 +88,7 @@ def test_fewer_rivals_go_at_once_after_a_429(server, mark, monkeypatch):
 
 
 @HOW
-async def test_the_agent_does_not_fail_on_a_limit_that_rivals_used_up(
+async def test_the_agent_does_not_fail_on_a_limit_that_extra_drafts_used_up(
     server, lenient, monkeypatch, how
 ):
     monkeypatch.setattr(sampler, "_OWN_WAITS", (0.01,))
@@ -125,7 +125,7 @@ async def test_any_call_of_the_agent_outlasts_a_limit_by_the_minute(
 
 
 @pytest.mark.parametrize("status", [503, 529])
-def test_rivals_rest_when_the_provider_is_overloaded(server, lenient, status):
+def test_extra_drafts_rest_when_the_provider_is_overloaded(server, lenient, status):
     server.before = refusing(status, lambda body: 1 < len(server.requests) < 5, {"Retry-After": 60})
     model = lenient.wrap(server.model("anthropic")).bind_tools(TOOLS)
     model.invoke("One"), model.invoke("Two")
@@ -141,7 +141,7 @@ def test_a_model_that_refuses_another_temperature_is_marked_at_its_own(server, k
 
 
 @HOW
-async def test_rivals_take_only_what_a_rate_limiter_can_spare(server, lenient, how):
+async def test_extra_drafts_take_only_what_a_rate_limiter_can_spare(server, lenient, how):
     limiter = InMemoryRateLimiter(requests_per_second=0.001, max_bucket_size=10)
     limiter.available_tokens = 10
     model = lenient.wrap(server.model("anthropic", rate_limiter=limiter)).bind_tools(TOOLS)
@@ -159,7 +159,7 @@ def test_a_generous_rate_limiter_admits_every_draft(server, mark):
 
 
 @HOW
-async def test_rivals_that_hang_are_given_up_and_not_asked_for_again(server, key, how):
+async def test_extra_drafts_that_hang_are_given_up_and_not_asked_for_again(server, key, how):
     mark, release = Watermark(key, backbone=SampledBackbone(timeout=1.5)), threading.Event()
     model = server.model("anthropic")
     await answer(model, how)  # The SDK's first request is slow.
@@ -171,7 +171,9 @@ async def test_rivals_that_hang_are_given_up_and_not_asked_for_again(server, key
     assert (mark.stats.unmarked, len(server.requests)) == ({"timeout": 2}, 5)
 
 
-async def test_cancelling_the_agent_cancels_its_rivals_and_records_nothing(server, mark, trace):
+async def test_cancelling_the_agent_cancels_its_extra_drafts_and_records_nothing(
+    server, mark, trace
+):
     release, before = threading.Event(), asyncio.all_tasks()
     server.before = lambda body: len(server.requests) > 1 and release.wait(10)
     task = asyncio.create_task(mark.wrap(server.model("anthropic")).bind_tools(TOOLS).ainvoke("Hi"))

@@ -104,7 +104,7 @@ def test_a_call_that_is_cut_short_is_recorded_as_the_agent_ran_it(
 
 
 @pytest.mark.parametrize("provider", ["chat", "anthropic", "bedrock"])
-def test_a_rival_that_is_cut_short_never_wins(server, mark, provider):
+def test_an_extra_draft_that_is_cut_short_never_wins(server, mark, provider):
     def write(number, body):
         answer = usual(number, body)
         return replace(answer, arguments=BROKEN, ending="length") if number % 4 else answer

@@ -69,9 +69,11 @@ def test_the_step_vectors(vector):
     draw = keyed.draw_context(scheme, history.request, history.recent)
     assert (tilt.hex(), draw.hex()) == (vector["tilt_context"], vector["draw_context"])
     for name in masses:
-        [values] = keyed.channel_values(KEY, [keyed.site(tilt, name)], scheme.channels).tolist()
+        [values] = keyed.channel_values(
+            KEY, [keyed.keyed_input(tilt, name)], scheme.channels
+        ).tolist()
         assert values == vector["channel_values"][name]
-        assert keyed.uniforms(KEY, [keyed.site(draw, name)])[0] == vector["u"][name]
+        assert keyed.uniforms(KEY, [keyed.keyed_input(draw, name)])[0] == vector["u"][name]
     decision = Decision(KEY, scheme, history, tuple(masses))
     assert decision.choose(masses, "search").name == vector["winner"]
 
@@ -81,8 +83,8 @@ def test_the_call_vectors(vector):
     history = History(vector["request"], tuple(Action(*each) for each in vector["actions"]))
     context = keyed.call_context(history.unused_draw_context(Scheme()), vector["tool"])
     assert context.hex() == vector["call_context"]
-    sites = [keyed.site(context, each) for each in vector["u"]]
-    assert keyed.uniforms(KEY, sites).tolist() == list(vector["u"].values())
+    inputs = [keyed.keyed_input(context, each) for each in vector["u"]]
+    assert keyed.uniforms(KEY, inputs).tolist() == list(vector["u"].values())
     decision = Decision(KEY, Scheme(), history, (vector["tool"],))
     index, _ = decision.choose_call(Choice(vector["tool"]), vector["samples"])
     assert vector["samples"][index] == vector["winner"]

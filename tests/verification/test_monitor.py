@@ -45,7 +45,7 @@ def test_a_trace_fed_line_by_line_is_as_strong_as_the_whole(trace, key):
     for line in read_lines(trace):
         monitor.update(line)
     assert (monitor.detected, monitor.calls) == (True, 60)
-    # A tilt site that comes again keeps its first weight, where a whole log takes the least.
+    # A tilt input that comes again keeps its first weight, where a whole log takes the least.
     assert math.log(monitor.e_value) == pytest.approx(math.log(whole.e_value), rel=0.1)
 
 

@@ -81,7 +81,7 @@ def test_an_export_without_stamps_is_still_detected(traced):
 def test_rescoring_recovers_the_probabilities(traced):
     runs = stripped(list(traced.server.runs.values()))
     result = verify(runs, KEY, rescore=FakeToolModel(turns=6))
-    # The rivals of the call draws are in the trace alone.
+    # The losers of the call draws are in the trace alone.
     assert result.evidence == "probabilities"
     assert traced.own.p_value < result.p_value < verify(runs, KEY).p_value / 1000
 

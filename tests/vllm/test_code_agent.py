@@ -54,7 +54,7 @@ async def write_files(model, folder, tasks):
 async def test_a_code_agents_files_are_found(chat, key, trace, tmp_path, monkeypatch):
     """Openings of 16 tokens stand for those of 256, which two cores would take minutes to write."""
     for module in (step, writer):
-        monkeypatch.setattr(module, "LONGEST_RIVAL", 16)
+        monkeypatch.setattr(module, "LONGEST_DRAFT", 16)
     mark = Watermark(key, trace=trace, keep_drafts=True, backbone=VLLMBackbone(timeout=600))
     # Without `min_p`, a quarter of this model's calls end in broken JSON.
     model = chat(temperature=0.9, max_tokens=110, seed=0, extra_body={"min_p": 0.2})

@@ -1,4 +1,4 @@
-"""ToolBench queries with their own tool definitions, and stand-in arguments and responses."""
+"""ToolBench queries with their own tool definitions, and made-up arguments and responses."""
 
 import json
 import random

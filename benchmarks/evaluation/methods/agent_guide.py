@@ -51,5 +51,5 @@ class AgentGuide(Method):
 
     def _log_odds_ratio(self, p: float, chance: float) -> float:
         """How much likelier a tool of probability `p` is to win when it is guided."""
-        rivals = (1 - p) * (1 + chance * (self._boost - 1))
-        return math.log(self._boost * (p + rivals) / (p * self._boost + rivals))
+        losers = (1 - p) * (1 + chance * (self._boost - 1))
+        return math.log(self._boost * (p + losers) / (p * self._boost + losers))

@@ -22,22 +22,22 @@ class Trace(Method):
 
     def pick(self, player: Player, distribution: Distribution) -> str:
         names, stream = list(distribution), player.stream
-        u = keyed.uniforms(player.key, _sites(stream, len(stream.turns), names))
+        u = keyed.uniforms(player.key, _inputs(stream, len(stream.turns), names))
         return names[np.argmax(np.array(list(distribution.values())) / -np.log(u))]
 
     def test(self, key: Key, log: Log) -> Finding:
-        sites = {
-            site
+        inputs = {
+            keyed_input
             for stream in log
             for position, turn in enumerate(stream.turns)
-            for site in _sites(stream, position, [turn.calls[0].name])
+            for keyed_input in _inputs(stream, position, [turn.calls[0].name])
         }
-        if not sites:
+        if not inputs:
             return Finding()
-        score, n = float(-np.log1p(-keyed.uniforms(key, sorted(sites))).sum()), len(sites)
+        score, n = float(-np.log1p(-keyed.uniforms(key, sorted(inputs))).sum()), len(inputs)
         return Finding((score - n) / n**0.5, float(gammaincc(n, score)))
 
 
-def _sites(stream: Stream, position: int, names: Sequence[str]) -> list[bytes]:
+def _inputs(stream: Stream, position: int, names: Sequence[str]) -> list[bytes]:
     tool, digest = stream.turns[position - 1].calls[0] if position else ("", stream.request)
     return [f"trace/{tool}/{digest}/{name}".encode() for name in names] if digest else []

@@ -50,10 +50,10 @@ class DirectBackbone(Backbone):
         self, call: ModelCall, decision: Decision, draft: Draft, writer: "_Writer", name: str
     ) -> Plan[Reply | None]:
         """Both draws. Returns the winner, unless that is the draft."""
-        if call.temperature == 0 and (decision.obstacle or not call.choice_temperature):
+        if call.temperature == 0 and (decision.skip_reason or not call.choice_temperature):
             writer.choice = Choice(name, unmarked="temperature_0")
         else:
-            masses = {} if decision.standing(name) else (yield from self.probabilities(call))
+            masses = {} if decision.skip_reason_for(name) else (yield from self.probabilities(call))
             writer.choice = call.drew(decision.choose(masses, name))
         own = draft.held().message.tool_calls
         calls = yield from writer.draw(writer.choice, own)

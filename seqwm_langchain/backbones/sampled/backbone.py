@@ -113,7 +113,7 @@ class SampledBackbone(Backbone):
                 reply = yield from self._among_answers(sampler, own, call, decision)
             elif name:
                 reply = yield from self._among_calls(sampler, own, call, decision)
-                if call.temperature == 0 and self._flaw(own) in (None, "text_streamed"):
+                if call.temperature == 0 and self._skip_reason(own) in (None, "text_streamed"):
                     reply = yield from self._heat_arguments(sampler, reply, call, decision)
                 reply.swapped = first_tool(reply.message) != name
         except Exception as error:  # The agent's answer is there, so nothing may take it away.
@@ -126,20 +126,24 @@ class SampledBackbone(Backbone):
     ) -> Plan[Reply]:
         answer = decision.answer(own.reply.message)
         assert answer is not None
-        if reason := own.flaw or ("temperature_0" if call.temperature == 0 else None):
+        if reason := own.skip_reason or ("temperature_0" if call.temperature == 0 else None):
             return replace(own.reply, choice=Choice(answer.name, unmarked=reason))
         answers = [own, *(yield from sampler.extras(call, self._wanted(call, decision)))]
         if len(answers) == 1:
             return _alone(own.reply, answer.name, sampler)
-        found = [None if each.flaw else decision.answer(each.reply.message) for each in answers]
+        found = [
+            None if each.skip_reason else decision.answer(each.reply.message) for each in answers
+        ]
         return _winner(answers, *decision.draw_answer(found))
 
     def _among_calls(
         self, sampler: Sampler, own: Answer, call: ModelCall, decision: Decision
     ) -> Plan[Reply]:
         name, heat = own.reply.message.tool_calls[0]["name"], _heated(call)
-        heat = None if decision.obstacle else heat
-        reason = self._flaw(own) or (not decision.keys_calls_of(name) and decision.standing(name))
+        heat = None if decision.skip_reason else heat
+        reason = self._skip_reason(own) or (
+            not decision.keys_calls_of(name) and decision.skip_reason_for(name)
+        )
         if reason or (call.temperature == 0 and not heat):
             return replace(own.reply, choice=Choice(name, unmarked=reason or "temperature_0"))
         answers = [own, *(yield from sampler.extras(call, self._wanted(call, decision)))]
@@ -166,7 +170,9 @@ class SampledBackbone(Backbone):
             reply = _winner(answers, *settle(messages, decision))
             return replace(reply, fallback=_without_heat(sampler.fault))
         names = eligible(self._messages(hot), decision)
-        sample = [name for index, name in names.items() if index and not decision.standing(name)]
+        sample = [
+            name for index, name in names.items() if index and not decision.skip_reason_for(name)
+        ]
         choice = decision.choose(Counter(sample or [names[0]]), (sample or [names[0]])[0])
         call.drew(choice)
         if choice.name in eligible(messages, decision).values():
@@ -191,14 +197,16 @@ class SampledBackbone(Backbone):
             return _alone(reply, name, sampler)
         return settle_arguments(reply, self._messages(hot), decision)
 
-    def _flaw(self, answer: Answer) -> str | None:
+    def _skip_reason(self, answer: Answer) -> str | None:
         calls = answer.reply.message.tool_calls if self.longest < math.inf else []
         size = sum(len(canonical_json(call["args"])) for call in calls)
-        return answer.flaw or ("long_call" if size > self.longest else None)
+        return answer.skip_reason or ("long_call" if size > self.longest else None)
 
     def _messages(self, answers: list[Answer]) -> list[AIMessage]:
         """The answers, with one that calls nothing in the place of each that cannot compete."""
-        return [AIMessage("") if self._flaw(each) else each.reply.message for each in answers]
+        return [
+            AIMessage("") if self._skip_reason(each) else each.reply.message for each in answers
+        ]
 
     def _endpoint(self, call: ModelCall) -> Endpoint:
         model = call.model

@@ -38,11 +38,11 @@ class Answer(NamedTuple):
 
     Attributes:
         reply: All of it, but for chunks that have gone out.
-        flaw: Why it neither gives way to another answer nor takes another's place.
+        skip_reason: Why it neither gives way to another answer nor takes another's place.
     """
 
     reply: Reply
-    flaw: str | None
+    skip_reason: str | None
 
 
 _Outcome = list[Answer] | Exception
@@ -246,8 +246,8 @@ class Sampler:
     def _answer(self, draft: Draft) -> Answer:
         reply = draft.held()
         self._usages.append(reply.message.usage_metadata)
-        flaw = "text_streamed" if draft.spoke else "cut_short" if draft.cut_short else None
-        return Answer(reply, flaw)
+        skip_reason = "text_streamed" if draft.spoke else "cut_short" if draft.cut_short else None
+        return Answer(reply, skip_reason)
 
     def _several(self, call: ModelCall, count: int) -> Plan[list[Answer]]:
         result = yield from call.with_setting("n", count).generate()

@@ -20,7 +20,7 @@ from seqwm_langchain.core.decision import Decision
 from seqwm_langchain.core.errors import InputError, MarkingError
 
 _NEGLIGIBLE = 1e-3
-_LONG_CALL = 1000  # Characters of arguments: about as much as `writer.LONGEST_RIVAL`.
+_LONG_CALL = 1000  # Characters of arguments: about as much as `writer.LONGEST_DRAFT`.
 _HOSTED = ("api.openai.com", ".openai.azure.com")
 
 
@@ -109,8 +109,8 @@ class VLLMBackbone(Backbone):
                     yield from step.draft.close()
                 if name and not span:
                     raise unknown_format()
-            except MarkingError as obstacle:
-                if not self._sampled or obstacle.reason == "temperature_0":
+            except MarkingError as skip_reason:
+                if not self._sampled or skip_reason.reason == "temperature_0":
                     raise
                 return (yield from self._sampled.probabilities(call))
             if span:

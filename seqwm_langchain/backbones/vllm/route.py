@@ -57,20 +57,20 @@ class Route:
         heated = call.temperature == 0 and any(map(decision.argument_temperature, call.allowed))
         if self._sampled and (decision.only_answers or heated):
             return (yield from self._from_drafts())
-        if decision.obstacle and not self._others:
+        if decision.skip_reason and not self._others:
             if self._sampled and decision.kinds:
                 return (yield from self._from_drafts())
-            return (yield from self._standing(Draft(call)))
+            return (yield from self._serve_draft(Draft(call)))
         patience = patience_for(call, decision) if decision.kinds and self._sampled else None
-        step = obstacle = failure = None
+        step = skip_reason = failure = None
         try:
             self._check_arguments()
             step = yield from exact_step(self._request, self._server, self._known, patience)
         except MarkingError as error:
-            obstacle = error
+            skip_reason = error
         if step is None:
-            assert obstacle is not None
-            return (yield from self._fall_back(obstacle))
+            assert skip_reason is not None
+            return (yield from self._fall_back(skip_reason))
         if fault := self._server.link.breaker.resting:
             return replace((yield from Draft(call).unsteered()), fault=fault)
         try:
@@ -91,22 +91,22 @@ class Route:
             yield from draft.finish()
             if decision.answer(draft.held().message):
                 return (yield from self._from_drafts(draft))
-        if name is None or (decision.standing(name) and not decision.keys_calls_of(name)):
-            return (yield from self._standing(draft))
+        if name is None or (decision.skip_reason_for(name) and not decision.keys_calls_of(name)):
+            return (yield from self._serve_draft(draft))
         try:
             if span := (yield from step.locate(name)):
                 known.family = span.family
                 if not self._request.asks_for_grammar:
-                    known.adds_grammar = step.tap.under_grammar(span)
+                    known.adds_grammar = step.capture.under_grammar(span)
                 self._check_arguments()
             elif known.family:
-                return (yield from self._standing(draft, "odd_spelling"))
+                return (yield from self._serve_draft(draft, "odd_spelling"))
             else:
                 raise unknown_format()
-        except MarkingError as obstacle:
-            if obstacle.reason in ("unknown_format", "bad_logprobs"):
-                self._remember(obstacle)
-            return (yield from self._fall_back(obstacle, draft))
+        except MarkingError as skip_reason:
+            if skip_reason.reason in ("unknown_format", "bad_logprobs"):
+                self._remember(skip_reason)
+            return (yield from self._fall_back(skip_reason, draft))
         others = self._others * step.samples_arguments
         reply = yield from step.run(decision, name, span, others)
         if reply.fault:
@@ -168,12 +168,12 @@ class Route:
             message = f"Only the server can read the arguments of the {family.name} format."
             raise MarkingError(message, "argument_format")
 
-    def _fall_back(self, obstacle: MarkingError, draft: Draft | None = None) -> Plan[Reply]:
+    def _fall_back(self, skip_reason: MarkingError, draft: Draft | None = None) -> Plan[Reply]:
         sampled, known = self._sampled, self._known
-        cause = str(obstacle).removesuffix(" Run `seqwm doctor`.")
-        if not sampled or obstacle.reason == "temperature_0":
+        cause = str(skip_reason).removesuffix(" Run `seqwm doctor`.")
+        if not sampled or skip_reason.reason == "temperature_0":
             advice = "" if sampled else " With `samples` above 1, VLLMBackbone marks such steps."
-            fault = MarkingError(cause + advice, obstacle.reason)
+            fault = MarkingError(cause + advice, skip_reason.reason)
             return replace((yield from (draft or Draft(self._call)).unsteered()), fault=fault)
         reply = yield from self._from_drafts(draft)
         choice, count = reply.choice, self._decision.drafts(sampled.samples)
@@ -185,7 +185,7 @@ class Route:
             reply.fallback = MarkingError(
                 f"{cause} Such steps are marked from {count} sampled drafts, at about "
                 f"{count} times the output tokens. VLLMBackbone(samples=) sets how many.",
-                obstacle.reason,
+                skip_reason.reason,
             )
         return reply
 
@@ -202,15 +202,15 @@ class Route:
             return (yield from self._sampled.against(draft, extra, self._decision))
         return (yield from self._sampled.steer(call, self._decision, extra))
 
-    def _remember(self, obstacle: MarkingError) -> None:
+    def _remember(self, skip_reason: MarkingError) -> None:
         """Spare later steps the attempt. Where that would leave them unmarked, they may try."""
         if self._sampled:
-            self._known.obstacle = obstacle
+            self._known.skip_reason = skip_reason
 
-    def _standing(self, draft: Draft, reason: str | None = None) -> Plan[Reply]:
+    def _serve_draft(self, draft: Draft, reason: str | None = None) -> Plan[Reply]:
         reply = yield from draft.unsteered()
         if name := first_tool(reply.message):
-            reply.choice = Choice(name, unmarked=reason or self._decision.standing(name))
+            reply.choice = Choice(name, unmarked=reason or self._decision.skip_reason_for(name))
         return reply
 
 
@@ -218,8 +218,8 @@ def exact_step(
     request: Request, server: Server, known: Knowledge, patience: int | None = None
 ) -> Plan[ExactStep]:
     """Get ready to compute the probabilities for `request`, or raise the reason that we cannot."""
-    if obstacle := request.obstacle():
-        raise obstacle
+    if skip_reason := request.skip_reason():
+        raise skip_reason
     defaults = yield from known.defaults(server)
     values = defaults.settings | request.only((*SAMPLING, *NEUTRAL))
     if values["temperature"] == 0:  # vLLM does not truncate a greedy request.
@@ -233,7 +233,7 @@ def exact_step(
 
 
 def unknown_format() -> MarkingError:
-    """The obstacle of a draft whose call cannot be found among its tokens."""
+    """The skip reason of a draft whose call cannot be found among its tokens."""
     message = "The model writes tool calls in a format that seqwm does not know."
     return MarkingError(message, "unknown_format")
 

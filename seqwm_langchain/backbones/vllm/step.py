@@ -24,14 +24,14 @@ from typing import Any
 from langchain_core.messages.ai import add_usage
 
 from seqwm_langchain.backbones.contest import eligible
+from seqwm_langchain.backbones.vllm.capture import NameSpan, TokenCapture
 from seqwm_langchain.backbones.vllm.families import read_arguments, read_calls
 from seqwm_langchain.backbones.vllm.names.scorer import Scorer
 from seqwm_langchain.backbones.vllm.server.client import Server
 from seqwm_langchain.backbones.vllm.server.request import Request
 from seqwm_langchain.backbones.vllm.server.sampling import Sampling
 from seqwm_langchain.backbones.vllm.server.survey import Defaults
-from seqwm_langchain.backbones.vllm.tap import Span, Tap
-from seqwm_langchain.backbones.vllm.writer import LONGEST_RIVAL, Writer, Written
+from seqwm_langchain.backbones.vllm.writer import LONGEST_DRAFT, Writer, Written
 from seqwm_langchain.calls.draft import Draft
 from seqwm_langchain.calls.faults import as_fault
 from seqwm_langchain.calls.plan import Plan
@@ -51,7 +51,7 @@ class ExactStep:
 
     Attributes:
         draft: The agent's own answer.
-        tap: Its tokens.
+        capture: Its tokens.
     """
 
     def __init__(
@@ -62,13 +62,13 @@ class ExactStep:
         sampling: Sampling,
         patience: int | None = None,
     ) -> None:
-        self.tap = Tap(request.call)
-        self.draft = Draft(self.tap.call, patience)
+        self.capture = TokenCapture(request.call)
+        self.draft = Draft(self.capture.call, patience)
         self._request, self._server, self._defaults = request, server, defaults
         self._sampling = sampling
         self._fault: MarkingError | None = None
         self._lost = False
-        self._span: Span
+        self._span: NameSpan
         self._writer: Writer
         self._choice: Choice
 
@@ -77,50 +77,55 @@ class ExactStep:
         """Whether the model writes its arguments by chance. Only then can the key pick some."""
         return self._sampling.temperature > 0
 
-    def locate(self, name: str) -> Plan[Span | None]:
+    def locate(self, name: str) -> Plan[NameSpan | None]:
         """Where the draft wrote `name`, which its first call has."""
-        if not (span := self.tap.span(name)) and self.draft.result is None:
+        if not (span := self.capture.span(name)) and self.draft.result is None:
             yield from self.draft.finish()
-            span = self.tap.span(name)
+            span = self.capture.span(name)
         if span and "mistral" in span.family.name:
-            if span.family.bridge == "[ARGS]" and "[ARGS]" not in self.tap.pieces:
+            if span.family.bridge == "[ARGS]" and "[ARGS]" not in self.capture.pieces:
                 yield from self.draft.finish()
-            self._server.note_controls(self.tap.pieces, self.tap.ids)
+            self._server.note_controls(self.capture.pieces, self.capture.ids)
         return span
 
-    def scorer(self, span: Span) -> Scorer:
+    def scorer(self, span: NameSpan) -> Scorer:
         """The tools' probabilities at `span`, at the temperature of the tool choice."""
         heat = self._request.call.choice_temperature or self._sampling.temperature
         sampling = self._sampling._replace(temperature=heat)
-        return Scorer(self._request, self._server, self.tap, span, sampling)
+        return Scorer(self._request, self._server, self.capture, span, sampling)
 
     @property
     def goes_on_freely(self) -> bool:
         """Whether the model can write the rest of a turn without the server's grammar or parser."""
-        return bool(self._span.family.bridge) and not self.tap.under_grammar(self._span)
+        return bool(self._span.family.bridge) and not self.capture.under_grammar(self._span)
 
     @property
     def saw_several_calls(self) -> bool:
         """Whether the finished draft, or the winner's turn, had more than one call."""
         return self._writer.wrote_several or len(self.draft.held().message.tool_calls) > 1
 
-    def run(self, decision: Decision, name: str, span: Span, others: int) -> Plan[Reply]:
+    def run(self, decision: Decision, name: str, span: NameSpan, others: int) -> Plan[Reply]:
         """Make the draws, with up to `others` more candidates. After a failure the draft stands."""
         self._span = span
-        self._writer = Writer(self._request, self._server, self._defaults, self.tap, span)
-        self._choice, turn = Choice(name, unmarked=decision.standing(name)), None
-        if not self._flaw(name):
+        self._writer = Writer(self._request, self._server, self._defaults, self.capture, span)
+        self._choice, turn = Choice(name, unmarked=decision.skip_reason_for(name)), None
+        if not self._skip_reason(name):
             with self._noting("Marking the step"):
                 turn = yield from self._draw(decision, name, others)
-        # A streamed draft goes on beside our requests, so its flaws may only show afterwards.
+        # A streamed draft goes on beside our requests, so a reason to skip may show late.
         own = message_of((yield from self.draft.finish())) if turn else None
-        if turn and own and not self._flaw(name) and 1 in eligible([own, turn.message], decision):
+        if (
+            turn
+            and own
+            and not self._skip_reason(name)
+            and 1 in eligible([own, turn.message], decision)
+        ):
             reply = self._replaced(name, turn)
         else:
             reply = replace((yield from self.draft.keep()), unserved=self._lost)
         choice = self._choice
-        if flaw := self._flaw(name):
-            choice, reply.unserved = Choice(name, unmarked=flaw), False
+        if skip_reason := self._skip_reason(name):
+            choice, reply.unserved = Choice(name, unmarked=skip_reason), False
         elif not choice.drawn and self._fault:
             choice = Choice(name, unmarked=self._fault.reason)
         elif not choice.drawn and others:  # The one call wins the draw.
@@ -131,16 +136,16 @@ class ExactStep:
 
     def first_doubt(self) -> Plan[int | None]:
         """The token at which the first call's arguments stop being near certain, if they do."""
-        tap, chance = self.tap, 1.0
+        capture, chance = self.capture, 1.0
         for index in count(self._span.closing + 1):
             yield from self._read_past(index)
             try:
-                if tap.least_mass(index, self._sampling) < _CERTAIN:
-                    chance *= max(tap.node(index, self._sampling).masses.values())
+                if capture.least_mass(index, self._sampling) < _CERTAIN:
+                    chance *= max(capture.node(index, self._sampling).masses.values())
             except (LookupError, TypeError, ValueError, MarkingError):
                 break  # The draft has ended, or its logprobs have.
             # A token with a part of a character has no text of its own to go on from.
-            if chance < _NEAR_CERTAIN and tap.pieces[index - 1][-1:] not in ("", "\ufffd"):
+            if chance < _NEAR_CERTAIN and capture.pieces[index - 1][-1:] not in ("", "\ufffd"):
                 return index if self._writer.draft(index).is_opening else None
         return None
 
@@ -162,8 +167,8 @@ class ExactStep:
             turns = yield from writer.candidates(
                 name, writer.draft(fork), others, self._pause(fork)
             )
-            yield from self._read_past(fork + LONGEST_RIVAL)
-            turns.insert(0, writer.draft(fork + LONGEST_RIVAL))
+            yield from self._read_past(fork + LONGEST_DRAFT)
+            turns.insert(0, writer.draft(fork + LONGEST_DRAFT))
         elif fork is not None:
             turns = yield from writer.candidates(
                 winner, (yield from writer.named(winner)), others + 1
@@ -204,7 +209,7 @@ class ExactStep:
 
         That changes only when their tokens are written, so it may depend on the draft.
         """
-        ids, pieces = self.tap.ids, self.tap.pieces
+        ids, pieces = self.capture.ids, self.capture.pieces
         found = self.draft.result and read_arguments(self._writer.draft(len(ids)).text)
         if not found:
             return None
@@ -212,7 +217,7 @@ class ExactStep:
         plain = pieces[end].isascii() and ids[end] not in ids[fork:end]
         return end if plain and len(ids) - end - 1 > _SHORT_TAIL else None
 
-    def _flaw(self, name: str) -> str | None:
+    def _skip_reason(self, name: str) -> str | None:
         """Why the draft, once it is finished, could not have been served as another's winner."""
         if self.draft.result is None:
             return None
@@ -222,16 +227,16 @@ class ExactStep:
         if not self.goes_on_freely:
             return "parallel_calls" if len(own.tool_calls) > 1 else None
         parsed = [(call["name"], call["args"]) for call in own.tool_calls]
-        read = read_calls(self._span.family, name, self._writer.draft(len(self.tap.ids)).text)
+        read = read_calls(self._span.family, name, self._writer.draft(len(self.capture.ids)).text)
         return None if read[: len(parsed)] == parsed else "odd_spelling"
 
     def _read_past(self, index: int) -> Plan[None]:
-        while self.draft.result is None and len(self.tap.ids) <= index:
+        while self.draft.result is None and len(self.capture.ids) <= index:
             yield from self.draft.advance()
 
     def _replaced(self, name: str, turn: Written) -> Reply:
         """The draft's text with the calls of `turn`. The tokens that it dropped count as spent."""
-        more = len(turn.tokens) - len(self.tap.ids) if turn.tokens else 0
+        more = len(turn.tokens) - len(self.capture.ids) if turn.tokens else 0
         reply = replace(self.draft.replace([*turn.calls]), swapped=self._choice.name != name)
         _recount(reply, more)
         reply.spend(usage_of(0, -more))

@@ -10,15 +10,15 @@ from langchain_core.messages import AIMessage, ToolCall, UsageMetadata
 from langchain_core.messages.tool import tool_call
 
 from seqwm_langchain.backbones.vllm import families
+from seqwm_langchain.backbones.vllm.capture import NameSpan, TokenCapture
 from seqwm_langchain.backbones.vllm.server.client import Json, Server
 from seqwm_langchain.backbones.vllm.server.request import WRITING, Request
 from seqwm_langchain.backbones.vllm.server.survey import Defaults
-from seqwm_langchain.backbones.vllm.tap import Span, Tap
 from seqwm_langchain.calls.plan import Plan, together
 from seqwm_langchain.calls.reply import first_tool, message_of
 from seqwm_langchain.calls.retries import one_attempt
 
-LONGEST_RIVAL = 256
+LONGEST_DRAFT = 256
 """The most tokens that are written for a candidate before the draw."""
 
 _ENDING = 24  # Tokens that are enough to end a turn, or to open its next call.
@@ -66,39 +66,44 @@ class Writer:
     """
 
     def __init__(
-        self, request: Request, server: Server, defaults: Defaults, tap: Tap, span: Span
+        self,
+        request: Request,
+        server: Server,
+        defaults: Defaults,
+        capture: TokenCapture,
+        span: NameSpan,
     ) -> None:
         self.spent: UsageMetadata | None = None
         self.wrote_several = False
-        self._request, self._server, self._tap, self._span = request, server, tap, span
+        self._request, self._server, self._capture, self._span = request, server, capture, span
         own = request.fields.get("max_completion_tokens") or request.fields.get("max_tokens")
-        room = defaults.context - len(tap.prompt)
+        room = defaults.context - len(capture.prompt)
         self._limit: int = min(own or defaults.length, defaults.longest, room)
 
     def draft(self, end: int) -> Written:
         """The draft up to a token."""
-        text = "".join(self._tap.pieces[:end])[self._span.end :]
-        return Written(self._tap.ids[:end], text, paused=True)
+        text = "".join(self._capture.pieces[:end])[self._span.end :]
+        return Written(self._capture.ids[:end], text, paused=True)
 
     def named(self, winner: str) -> Plan[Written]:
         """The draft with another tool's name, up to that tool's arguments."""
         span, bridge = self._span, self._span.family.bridge or ""
         [tokens] = yield from self._server.tokenize([span.opening + winner + bridge])
-        return Written([*self._tap.ids[: span.first], *tokens], bridge, paused=True)
+        return Written([*self._capture.ids[: span.first], *tokens], bridge, paused=True)
 
     def candidates(
         self, name: str, start: Written, count: int, pause: int | None = None
     ) -> Plan[list[Written]]:
-        """Samples of what follows `start`, each of up to `LONGEST_RIVAL` tokens.
+        """Samples of what follows `start`, each of up to `LONGEST_DRAFT` tokens.
 
         Args:
             pause: The draft's token that closes its first arguments. A candidate that closes its
                 own with the same token stops there.
         """
-        turns = yield from self._go_on(name, start, _extra(count, LONGEST_RIVAL), pause=pause)
+        turns = yield from self._go_on(name, start, _extra(count, LONGEST_DRAFT), pause=pause)
 
         def completed(number: int, turn: Written) -> Plan[Written]:
-            left = len(start.tokens) + LONGEST_RIVAL - len(turn.tokens)
+            left = len(start.tokens) + LONGEST_DRAFT - len(turn.tokens)
             if turn.is_opening and left:  # That token closed something inside the arguments.
                 [turn] = yield from self._go_on(name, turn, _extra(1, left), number=number)
             return turn
@@ -164,12 +169,12 @@ class Writer:
         room = min(left, settings.get("max_tokens", left))
         if room < 1:
             return [Written([], "")]
-        prompt = self._tap.prompt + start.tokens
+        prompt = self._capture.prompt + start.tokens
         body = self._request.only(WRITING) | settings | {"max_tokens": room}
         body |= {"prompt": prompt, "skip_special_tokens": False, "return_token_ids": True}
         if pause is not None:
             own = self._request.fields.get("stop_token_ids", ())
-            body["stop_token_ids"] = [*own, self._tap.ids[pause]]
+            body["stop_token_ids"] = [*own, self._capture.ids[pause]]
         if (seed := self._request.fields.get("seed")) is not None:
             # Requests whose seeds are equal or adjacent would share their randomness.
             story = f"{seed} {number} {settings} {hash(tuple(prompt))}"
@@ -179,9 +184,9 @@ class Writer:
             tokens, text = [*start.tokens, *choice["token_ids"]], start.text + choice["text"]
             if choice["finish_reason"] != "stop":
                 return Written(tokens, text.rstrip("\ufffd"), paused=room < left)
-            if pause is not None and tokens[-1] == self._tap.ids[pause]:
+            if pause is not None and tokens[-1] == self._capture.ids[pause]:
                 # vLLM leaves out the text of a stop token.
-                return Written(tokens, text + self._tap.pieces[pause], paused=True)
+                return Written(tokens, text + self._capture.pieces[pause], paused=True)
             return Written(tokens, text, self._read(name, text + rest))
 
         choices = yield from self._server.complete(body, writing=True)

@@ -150,7 +150,7 @@ def _show(results: dict[str, Result], detected: list[str], out: Path | None) -> 
             table.add_row(title, *(_cell(results[name]) for name in names))
     terminal.stdout.print(table)
     if "edited" in results:
-        terminal.stdout.print(wording.tally(results["edited"]), soft_wrap=True)
+        terminal.stdout.print(wording.matches(results["edited"]), soft_wrap=True)
     else:
         terminal.stdout.print(
             "This model never doubted its arguments, so edited calls show nothing."

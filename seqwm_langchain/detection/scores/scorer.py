@@ -15,7 +15,7 @@ from seqwm_langchain.detection.scores.subsets import Menus
 from seqwm_langchain.detection.scores.weights import Ints, Table
 
 Tilt = tuple[int, int, float]
-"""A tilt site's level, channels and gamma."""
+"""A tilt input's level, channels and gamma."""
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Group:
     """Keyed values whose scores are added up.
 
     Attributes:
-        draws: The draw sites that are scored without rivals, by level.
+        draws: The draw inputs that are scored without losers, by level.
     """
 
     draws: Mapping[int, Sequence[bytes]]
@@ -39,7 +39,7 @@ class Scorer:
         """`races` are those of all groups in order, if they were put together already."""
         self._size = len(groups)
         self._races = races or Races(
-            [site for group in groups for site in group.races],
+            [keyed_input for group in groups for keyed_input in group.races],
             [race for group in groups for race in group.races.values()],
         )
         self._race_groups = np.repeat(np.arange(len(groups)), [len(g.races) for g in groups])
@@ -47,34 +47,34 @@ class Scorer:
         draws = []
         tilts = defaultdict(list)
         for number, group in enumerate(groups):
-            draws += [(number, weights.draw_table(k), sites) for k, sites in group.draws.items()]
-            for tilt, sites in group.tilts.items():
-                tilts[tilt[1]].append((number, weights.tilt_table(*tilt), sites))
-        self._draws = _Sites(draws)
-        self._tilts = {channels: _Sites(own) for channels, own in tilts.items()}
+            draws += [(number, weights.draw_table(k), inputs) for k, inputs in group.draws.items()]
+            for tilt, inputs in group.tilts.items():
+                tilts[tilt[1]].append((number, weights.tilt_table(*tilt), inputs))
+        self._draws = _Inputs(draws)
+        self._tilts = {channels: _Inputs(own) for channels, own in tilts.items()}
 
     def score(self, key: Key) -> tuple[Ints, Ints]:
         """Each group's units, and the number of each race's table under the tilt of `key`."""
         units, tables = self._races.score(key)
         # Doubles add whole numbers exactly up to 2^53.
         sums = np.bincount(self._race_groups, units, self._size).astype(np.float64)
-        if sites := self._draws.sites:
-            bins = weights.DRAW_EDGES.searchsorted(keyed.uniforms(key, sites)) - 1
+        if inputs := self._draws.inputs:
+            bins = weights.DRAW_EDGES.searchsorted(keyed.uniforms(key, inputs)) - 1
             sums += self._draws.sums(bins, self._size)
         for channels, tilts in self._tilts.items():
-            values = keyed.channel_values(key, tilts.sites, channels)
+            values = keyed.channel_values(key, tilts.inputs, channels)
             sums += tilts.sums((values < keyed.LOWER_HALF).sum(axis=1), self._size)
         for number, context, menus in self._subsets:
             sums[number] += subsets.score(key, context, menus)
         return sums.astype(np.int64), tables
 
 
-class _Sites:
-    """Sites whose tables have the same outcomes, from runs of (group, table, sites)."""
+class _Inputs:
+    """Keyed inputs whose tables have the same outcomes, from runs of (group, table, inputs)."""
 
     def __init__(self, runs: Sequence[tuple[int, Table, Sequence[bytes]]]) -> None:
-        lengths = [len(sites) for _, _, sites in runs]
-        self.sites = list(chain.from_iterable(sites for _, _, sites in runs))
+        lengths = [len(inputs) for _, _, inputs in runs]
+        self.inputs = list(chain.from_iterable(inputs for _, _, inputs in runs))
         self._groups = np.repeat([group for group, _, _ in runs], lengths)
         self._rows = np.repeat(np.arange(len(runs)), lengths)
         self._units = np.array([table.units for _, table, _ in runs], dtype=np.int64)

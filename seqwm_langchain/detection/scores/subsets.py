@@ -28,7 +28,9 @@ Menus = dict[Menu, Counter[str]]
 def score(key: Key, context: bytes, menus: Menus) -> int:
     """One context's part of S under `key`, in units."""
     names, channels = _extent(menus)
-    values = keyed.channel_values(key, [keyed.site(context, name) for name in names], channels)
+    values = keyed.channel_values(
+        key, [keyed.keyed_input(context, name) for name in names], channels
+    )
     return int(_scores(menus, names, values[:, :, None])[0])
 
 

@@ -18,7 +18,7 @@ _USUAL = 4  # How many of a tool's usual followers are missed where they do not 
 
 
 def levels(followers: Followers) -> dict[bytes, int]:
-    """The level of each draw site that leans either way."""
+    """The level of each draw input that leans either way."""
     seen: defaultdict[tuple[bytes, str], dict[str, int]] = defaultdict(dict)
     usual: defaultdict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
     for (context, last, tool), times in sorted(followers.items()):
@@ -33,7 +33,7 @@ def levels(followers: Followers) -> dict[bytes, int]:
         for tool in dict.fromkeys([*tools, *top[last]]):
             times = tools.get(tool, 0)
             expected = turns * (usual[last][tool] - math.sqrt(times)) / (elsewhere + 1)
-            # The constants were fitted to the mean u of such sites on the `support` workload.
+            # The constants were fitted to the mean u of such inputs on the `support` workload.
             if level := leaning((times - 0.7 * expected) / (times + 1.5 * expected + 0.6)):
-                found[keyed.site(context, tool)] = level
+                found[keyed.keyed_input(context, tool)] = level
     return found

@@ -24,10 +24,10 @@ SURE = 10
 """The level from 99.1% up, where a step says next to nothing."""
 UNKNOWN = 11
 ARGUMENTS = 12
-"""The level of a call draw whose rivals are unknown."""
+"""The level of a call draw whose losers are unknown."""
 HABIT = 13
 """The same, for arguments that come up again and again in the log."""
-# The levels around this one are for sites that lean up or down, in tenths.
+# The levels around this one are for keyed inputs that lean up or down, in tenths.
 _UPRIGHT = 30
 _LEANING = 0.7
 
@@ -70,7 +70,7 @@ def level(probability: float | None) -> int:
 
 
 def leaning(strength: float) -> int | None:
-    """The level of a site whose u is thought high (up to 1) or low (down to -1), if either."""
+    """The level of an input whose u is thought high (up to 1) or low (down to -1), if either."""
     tenths = round(10 * strength)
     return _UPRIGHT + tenths if tenths else None
 

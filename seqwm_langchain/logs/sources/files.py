@@ -21,7 +21,7 @@ from seqwm_langchain.logs.problems import ARCHIVE, Damage, ForeignError
 from seqwm_langchain.logs.report import InputReport
 from seqwm_langchain.logs.sources import checkpoints, json_documents, json_lines, parquet
 from seqwm_langchain.logs.sources.json_documents import Documents
-from seqwm_langchain.logs.sources.tables import Table
+from seqwm_langchain.logs.sources.tables import TableReader
 from seqwm_langchain.logs.values import holds_key
 
 BLOCK = 4 << 20
@@ -87,7 +87,7 @@ class Splitter:
             return _batches(checkpoints.Database(self.path, data))
         head, blocks, start = self._as_utf8(head, blocks)
         if not json_lines.is_json(head):
-            return _batches(Table(blocks))
+            return _batches(TableReader(blocks))
         if not json_lines.is_json_lines(head):
             return _batches(Documents(blocks))
         path = self.path if shared and not self.hashes else None
@@ -184,7 +184,7 @@ def _lines(blocks: Iterator[bytes]) -> Iterator[Part]:
     yield partial(json_lines.records, b"".join(pending), 0, sum(map(len, pending)))
 
 
-def _batches(source: Documents | Table | checkpoints.Database) -> Iterator[Part]:
+def _batches(source: Documents | TableReader | checkpoints.Database) -> Iterator[Part]:
     """The records of a layout that must be parsed in order, about a block at a time."""
     batch, start = [], 0
     for line, record in source.records():

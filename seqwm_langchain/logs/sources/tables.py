@@ -45,7 +45,7 @@ def lists_actions(columns: Iterable[str]) -> bool:
     )
 
 
-class Table:
+class TableReader:
     """Gives the rows or the names in a stream of bytes, and a `Damage` in the place of a bad one.
 
     Attributes:

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from seqwm_langchain.core.actions import Draws, Entrants, Turn
+from seqwm_langchain.core.actions import Candidates, Draws, Turn
 from seqwm_langchain.core.scheme import Scheme
 
 if TYPE_CHECKING:  # They would bring NumPy into every worker that reads a log.
@@ -107,11 +107,11 @@ def written_draws(draws: Draws | None) -> dict[str, dict[str, float]]:
 def _read(draws: dict[str, Any]) -> Draws | None:
     tool, call = draws.get("tool"), draws.get("call")
     if call is None:
-        return None if tool is None else Draws(_entrants(tool))
-    return Draws(None if tool is None else _entrants(tool), _entrants(call))
+        return None if tool is None else Draws(_candidates(tool))
+    return Draws(None if tool is None else _candidates(tool), _candidates(call))
 
 
-def _entrants(weights: object) -> Entrants:
+def _candidates(weights: object) -> Candidates:
     if not isinstance(weights, dict):
         return ()
     if type(next(iter(weights.values()), None)) is str:  # As a streamed stamp writes numbers.

@@ -91,7 +91,7 @@ def _bare_power(
     view: Sequence[ModelCall], habits: set[str | None], calls: int, alpha: float
 ) -> Callable[[int], float]:
     """The chance of a detection, by the number of calls of which `view` keeps its share."""
-    # For each level of score: how many of its sites are expected in each bin of u.
+    # For each level of score: how many of its keyed inputs are expected in each bin of u.
     bins: defaultdict[int, Floats] = defaultdict(lambda: np.zeros(len(_UNKEYED)))
     for call in view:
         if "tool" not in call.fresh:

@@ -6,11 +6,11 @@ this tree goes by text: a token that leaves one name possible gives it all of it
 
 from collections.abc import Iterator
 
+from seqwm_langchain.backbones.vllm.capture import NameSpan, TokenCapture
 from seqwm_langchain.backbones.vllm.names.trie import Masses, Path
 from seqwm_langchain.backbones.vllm.server.client import Server
 from seqwm_langchain.backbones.vllm.server.request import Request
 from seqwm_langchain.backbones.vllm.server.sampling import Node, Sampling
-from seqwm_langchain.backbones.vllm.tap import Span, Tap
 from seqwm_langchain.calls.plan import Plan, together
 
 # Lighter branches are left out, unless they settle the name without a request.
@@ -23,11 +23,16 @@ class GrammarTree:
     """The tokens that the model might have written from the start of the draft's name."""
 
     def __init__(
-        self, request: Request, server: Server, tap: Tap, span: Span, sampling: Sampling
+        self,
+        request: Request,
+        server: Server,
+        capture: TokenCapture,
+        span: NameSpan,
+        sampling: Sampling,
     ) -> None:
-        self._server, self._tap, self._span, self._sampling = server, tap, span, sampling
-        self._context = tap.prompt + tap.ids[: span.lead]
-        start = span.opening[len("".join(tap.pieces[span.first : span.lead])) :]
+        self._server, self._capture, self._span, self._sampling = server, capture, span, sampling
+        self._context = capture.prompt + capture.ids[: span.lead]
+        start = span.opening[len("".join(capture.pieces[span.first : span.lead])) :]
         self._texts = [
             (start + name + closing, name)
             for name in request.call.offered
@@ -38,10 +43,10 @@ class GrammarTree:
 
     def plant(self, name: str | None) -> Plan[bool]:
         """Take in the draft's own logprobs. Any spelling of its name will do."""
-        tap, lead = self._tap, self._span.lead
+        capture, lead = self._capture, self._span.lead
         for index in range(lead, self._span.closing + 1):
-            self._nodes[tuple(tap.ids[lead:index])] = tap.node(index, self._sampling)
-            self._pieces[tap.ids[index]] = tap.pieces[index]
+            self._nodes[tuple(capture.ids[lead:index])] = capture.node(index, self._sampling)
+            self._pieces[capture.ids[index]] = capture.pieces[index]
         yield from self._spell()
         return True
 

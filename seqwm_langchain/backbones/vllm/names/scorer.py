@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from seqwm_langchain.backbones.vllm.capture import NameSpan, TokenCapture
 from seqwm_langchain.backbones.vllm.names.grammar import GrammarTree
 from seqwm_langchain.backbones.vllm.names.trie import Masses, NameTree
 from seqwm_langchain.backbones.vllm.server.client import Server
 from seqwm_langchain.backbones.vllm.server.request import Request
 from seqwm_langchain.backbones.vllm.server.sampling import Sampling
-from seqwm_langchain.backbones.vllm.tap import Span, Tap
 from seqwm_langchain.calls.plan import Plan
 from seqwm_langchain.core.decision import Choice, Decision, normalised
 from seqwm_langchain.core.errors import MarkingError
@@ -26,13 +26,18 @@ class Scorer:
     """
 
     def __init__(
-        self, request: Request, server: Server, tap: Tap, span: Span, sampling: Sampling
+        self,
+        request: Request,
+        server: Server,
+        capture: TokenCapture,
+        span: NameSpan,
+        sampling: Sampling,
     ) -> None:
         self.fault: MarkingError | None = None
         self._offered = request.call.offered
-        self._tap, self._span, self._sampling = tap, span, sampling
-        kind: Any = GrammarTree if tap.under_grammar(span) else NameTree
-        self._tree: GrammarTree | NameTree = kind(request, server, tap, span, sampling)
+        self._capture, self._span, self._sampling = capture, span, sampling
+        kind: Any = GrammarTree if capture.under_grammar(span) else NameTree
+        self._tree: GrammarTree | NameTree = kind(request, server, capture, span, sampling)
 
     def choose(self, decision: Decision, name: str) -> Plan[Choice]:
         """The tool draw, for a draft that calls `name`."""
@@ -68,11 +73,13 @@ class Scorer:
 
     def _sure_mass(self, scheme: Scheme) -> float | None:
         """The chance of the name's very tokens, if all other tools fall under the guard."""
-        tap, sampling = self._tap, self._sampling
+        capture, sampling = self._capture, self._sampling
         places = range(self._span.lead, self._span.closing + 1)
-        mass = math.prod(tap.least_mass(index, sampling) for index in places)
+        mass = math.prod(capture.least_mass(index, sampling) for index in places)
         if 1 - mass >= scheme.min_p * mass:
-            mass = math.prod(tap.node(index, sampling).masses[tap.ids[index]] for index in places)
+            mass = math.prod(
+                capture.node(index, sampling).masses[capture.ids[index]] for index in places
+            )
         return min(mass, 1.0) if 1 - mass < scheme.min_p * mass and not scheme.floor else None
 
     def _grow(self, open_tools: Callable[[Masses], list[str]], *, eager: bool) -> Plan[Masses]:

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping
 from itertools import chain
 from typing import NamedTuple
 
+from seqwm_langchain.backbones.vllm.capture import NameSpan, TokenCapture
 from seqwm_langchain.backbones.vllm.server.client import Server
 from seqwm_langchain.backbones.vllm.server.request import Request
 from seqwm_langchain.backbones.vllm.server.sampling import Node, Sampling
-from seqwm_langchain.backbones.vllm.tap import Span, Tap
 from seqwm_langchain.calls.plan import Plan, together
 
 Path = tuple[int, ...]
@@ -89,16 +89,21 @@ class NameTree:
     """A `Trie` that stands at a draft's name, and has the server open its nodes."""
 
     def __init__(
-        self, request: Request, server: Server, tap: Tap, span: Span, sampling: Sampling
+        self,
+        request: Request,
+        server: Server,
+        capture: TokenCapture,
+        span: NameSpan,
+        sampling: Sampling,
     ) -> None:
         self._request, self._server = request, server
-        self._tap, self._span, self._sampling = tap, span, sampling
+        self._capture, self._span, self._sampling = capture, span, sampling
         self._trie = Trie({}, ())
         self._context: list[int] = []
 
     def plant(self, name: str | None) -> Plan[bool]:
         """Build the trie. Returns whether the draft spelt `name` as usual, and if so uses it."""
-        span, ids, offered = self._span, self._tap.ids, self._request.call.offered
+        span, ids, offered = self._span, self._capture.ids, self._request.call.offered
         # An opening can share a token with a name, so whole strings are tokenized and then cut.
         spelt = yield from self._server.tokenize([span.opening + tool for tool in ("", *offered)])
         alike = [len(set(column)) == 1 for column in zip(*spelt, strict=False)]
@@ -110,11 +115,11 @@ class NameTree:
         root = span.closing - len(own)
         usual = own and tuple(ids[root : span.closing]) == own
         if not usual or ids[span.closing] not in self._trie.ends:
-            self._context = [*self._tap.prompt, *ids[: span.first], *spelt[0][:shared]]
+            self._context = [*self._capture.prompt, *ids[: span.first], *spelt[0][:shared]]
             return False
-        self._context = self._tap.prompt + ids[:root]
+        self._context = self._capture.prompt + ids[:root]
         for depth in range(len(own) + 1):
-            self._trie.nodes[own[:depth]] = self._tap.node(root + depth, self._sampling)
+            self._trie.nodes[own[:depth]] = self._capture.node(root + depth, self._sampling)
         return True
 
     def masses(self) -> Masses:

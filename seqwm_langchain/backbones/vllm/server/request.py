@@ -65,7 +65,7 @@ class Request:
             or any(function.get("strict") for function in self.functions.values())
         )
 
-    def obstacle(self) -> MarkingError | None:
+    def skip_reason(self) -> MarkingError | None:
         """Why the model's probabilities cannot be computed for this request."""
         if not self._is_chat:
             return MarkingError("The Responses API does not tell a call's tokens.", "responses_api")
@@ -82,6 +82,6 @@ class Request:
 
 
 def unknown_settings(names: list[str], source: str) -> MarkingError:
-    """The obstacle of settings that only the server's own sampler can apply."""
+    """The skip reason of settings that only the server's own sampler can apply."""
     listed = ", ".join(f"`{name}`" for name in names)
     return MarkingError(f"{source} sets {listed}, which only vLLM can apply.", "unknown_setting")

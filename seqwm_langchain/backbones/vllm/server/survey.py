@@ -50,7 +50,7 @@ class Knowledge:
 
     Attributes:
         is_vllm: `None` until its list of models has told.
-        obstacle: Why no step on it can be scored.
+        skip_reason: Why no step on it can be scored.
         failed_drafts: How many drafts have failed for being asked for their logprobs.
         odd_drafts: How many drafts in a row only the server's parser could read.
         family: How the model writes a call.
@@ -62,7 +62,7 @@ class Knowledge:
 
     link: Link = field(default_factory=Link)
     is_vllm: bool | None = None
-    obstacle: MarkingError | None = None
+    skip_reason: MarkingError | None = None
     failed_drafts: int = 0
     odd_drafts: int = 0
     family: Family | None = None
@@ -107,8 +107,8 @@ class Knowledge:
         # Conversations that start together wait for the first one's probes.
         while self._prober == os.getpid() and time.monotonic() < self._busy_until:
             yield from sleep(_NAP)
-        if self.obstacle:
-            raise MarkingError(str(self.obstacle), self.obstacle.reason)
+        if self.skip_reason:
+            raise MarkingError(str(self.skip_reason), self.skip_reason.reason)
         if self._defaults is None:
             if resting := self._probes and self._probes.resting:
                 raise resting
@@ -118,7 +118,7 @@ class Knowledge:
                 self._defaults = yield from _survey(server)
             except Exception as error:
                 fault = as_fault(error, "Asking for the server's defaults", "bad_logprobs")
-                self.obstacle = fault if _lasts(fault) else None
+                self.skip_reason = fault if _lasts(fault) else None
                 if self._probes:
                     self._probes.back_off(fault)
                 self._probes = self._probes or Breaker()
@@ -168,11 +168,11 @@ def _survey(server: Server) -> Plan[Defaults]:
         message = "The server was started with a --logprobs-mode other than raw_logprobs."
         raise MarkingError(message, "bad_logprobs")
     rank, ratio = _cut(by_rank), _cut(by_ratio)
-    strays = any(each.logprob < max(each.top.values()) for path in greedy for each in path)
+    penalised = any(each.logprob < max(each.top.values()) for path in greedy for each in path)
     shown = {
         "top_k": rank[0] if rank and rank[0] <= TOP else 0,
         "min_p": None if ratio and ratio[1] > 0.01 else 0.0,
-        "repetition_penalty": None if strays else 1,
+        "repetition_penalty": None if penalised else 1,
     }
     return Defaults(told.settings | shown, told.length, told.longest, context)
 

@@ -30,7 +30,7 @@ _FIELDS = {
 }
 
 
-class Span(NamedTuple):
+class NameSpan(NamedTuple):
     """A call's name among the draft's tokens.
 
     Attributes:
@@ -49,7 +49,7 @@ class Span(NamedTuple):
     end: int
 
 
-class Tap:
+class TokenCapture:
     """A draft's prompt and tokens, as far as it has been read. The agent sees no sign of them.
 
     Attributes:
@@ -70,7 +70,7 @@ class Tap:
             changes[name] = (client := getattr(call.model, name)) and _Client(client, self._hear)
         self.call = replace(call, model=internals.variant(call.model, **changes))
 
-    def span(self, name: str) -> Span | None:
+    def span(self, name: str) -> NameSpan | None:
         """Where the draft wrote `name` in its first call."""
         if not self.prompt or not self.ids or len(self.ids) != len(self.pieces):
             raise MarkingError(
@@ -87,7 +87,7 @@ class Tap:
             for offset in (place.opening, place.start - 1, place.end)
         )
         opening = text[starts[first] : place.start]
-        return Span(place.family, opening, first, lead, closing, place.end)
+        return NameSpan(place.family, opening, first, lead, closing, place.end)
 
     def node(self, index: int, sampling: Sampling) -> Node:
         """The distribution that a token was sampled from."""
@@ -103,7 +103,7 @@ class Tap:
         logprob: float = self._entries[index]["logprob"]
         return math.exp(logprob) if sampling.temperature <= 1 and -0.5 < logprob <= 0 else 0.0
 
-    def under_grammar(self, span: Span) -> bool:
+    def under_grammar(self, span: NameSpan) -> bool:
         """Whether the server masked tokens around the name, which only a grammar does."""
         entries = self._entries[span.lead : span.closing + 1]
         listed = [top for entry in entries for top in entry.get("top_logprobs") or ()]

@@ -3,9 +3,9 @@
 A callback can watch a model call but not change it, and a compiled graph has no hook either. So
 the first steering handler replaces the public methods of `BaseChatModel` that start a run. Each
 replacement looks for such a handler among the run's callbacks. With one, the original method runs
-on the model's stand-in. Without, it runs on the model, unchanged.
+on the model's proxy. Without, it runs on the model, unchanged.
 
-The stand-in comes too late to see `bind_tools`, so `ModelRequest` is made to note what
+The proxy comes too late to see `bind_tools`, so `ModelRequest` is made to note what
 `create_agent` knows of its tools.
 """
 
@@ -24,15 +24,15 @@ from langchain_core.messages import BaseMessage
 from langchain_core.runnables.config import var_child_runnable_config
 
 from seqwm_langchain.agents.outputs import Toolkit
-from seqwm_langchain.agents.standing_in.model import (
+from seqwm_langchain.agents.proxies.model import (
     ENTRIES,
     INVOKES,
     MARKED_BY,
-    StandIn,
+    ModelProxy,
     for_invoke,
     for_run,
     overriding,
-    stand_in,
+    proxy_of,
 )
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.calls.tools import must_call, offered_names
@@ -59,7 +59,7 @@ class Steering(BaseCallbackHandler):
     def __init__(self, step: Step | None) -> None:
         self.step = step
         if step:
-            self.raise_error, self.run_inline = step.mark.ledger.raises, True
+            self.raise_error, self.run_inline = step.mark.recorder.raises, True
             _install()
 
     def on_chat_model_start(
@@ -67,17 +67,17 @@ class Steering(BaseCallbackHandler):
     ) -> None:
         marked_by = (kwargs.get("metadata") or {}).get(MARKED_BY)
         if self.step and not marked_by:
-            self.step.mark.ledger.fault(_not_intercepted("a model call went around it"))
+            self.step.mark.recorder.fault(_not_intercepted("a model call went around it"))
         elif self.step and marked_by != self.step.mark.id:
-            self.step.mark.ledger.idle(Reason.TWO_MARKS)
+            self.step.mark.recorder.idle(Reason.TWO_MARKS)
 
     def on_llm_start(self, serialized: dict[str, Any], prompts: list[str], **kwargs: Any) -> None:
         if self.step:
-            self.step.mark.ledger.idle(Reason.NO_TOOL_LIST)
+            self.step.mark.recorder.idle(Reason.NO_TOOL_LIST)
 
     def on_chain_end(self, outputs: Any, **kwargs: Any) -> None:
         if self.step and kwargs.get("parent_run_id") is None:
-            self.step.mark.ledger.run_ended()
+            self.step.mark.recorder.run_ended()
 
 
 def _install() -> None:
@@ -117,10 +117,10 @@ def _intercepting(original: Callable[..., Any], name: str) -> Callable[..., Any]
         step = _step_among(given) or _step_among(around) or _step_among(model.callbacks)
         if (
             step
-            and not isinstance(model, StandIn)
+            and not isinstance(model, ModelProxy)
             and (name in ENTRIES or _configures(args, kwargs))
         ):
-            marked = stand_in(model, replace(step, toolkit=_toolkit(step, kwargs)))
+            marked = proxy_of(model, replace(step, toolkit=_toolkit(step, kwargs)))
             if name in INVOKES:
                 model = for_invoke(marked, (args, kwargs))
             else:

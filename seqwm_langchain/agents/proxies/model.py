@@ -1,4 +1,4 @@
-"""The stand-in for a chat model: a subclass of the model's own class, made at run time.
+"""The proxy for a chat model: a subclass of the model's own class, made at run time.
 
 It shares its state with the model, so to all other code it is that model. It differs only in the
 four methods through which LangChain asks for an answer, which run the steering step. Callbacks,
@@ -20,8 +20,8 @@ from langchain_core.runnables import RunnableWithFallbacks, ensure_config
 from langchain_core.runnables.base import RunnableBindingBase
 from langchain_core.runnables.config import var_child_runnable_config
 
-from seqwm_langchain.agents.ledger import logger
 from seqwm_langchain.agents.outputs import Toolkit
+from seqwm_langchain.agents.recorder import logger
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.calls import internals, plan
 from seqwm_langchain.calls.call import ModelCall
@@ -51,8 +51,8 @@ else:
     _Base = object
 
 
-class StandIn(_Base):
-    """What a stand-in's class adds to the model's. The mark is on the class, where no dump looks.
+class ModelProxy(_Base):
+    """What a proxy's class adds to the model's. The mark is on the class, where no dump looks.
 
     Attributes:
         seqwm_model: The model, while it is at hand. It owns the clients.
@@ -108,22 +108,22 @@ class StandIn(_Base):
 
     def __copy__(self) -> Any:
         model, step = taken_apart(self)
-        return stand_in(copy.copy(model), step)
+        return proxy_of(copy.copy(model), step)
 
     def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Any:
         model, step = taken_apart(self)
-        return stand_in(copy.deepcopy(model, memo), step)
+        return proxy_of(copy.deepcopy(model, memo), step)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return _unpickled, (taken_apart(self)[0], self.seqwm_mark.id)
 
 
-def stand_in(model: _Model, step: Step) -> _Model:
+def proxy_of(model: _Model, step: Step) -> _Model:
     """`model`, running `step`. A model that has another mark keeps that one."""
-    if isinstance(model, StandIn):
+    if isinstance(model, ModelProxy):
         plain, own = taken_apart(model)
         if own.mark is not step.mark:
-            step.mark.ledger.warn(
+            step.mark.recorder.warn(
                 "two_marks", "This model has a Watermark already, and a step is marked only once."
             )
             return model
@@ -137,28 +137,28 @@ def stand_in(model: _Model, step: Step) -> _Model:
     return cast(_Model, marked)
 
 
-def taken_apart(marked: StandIn) -> tuple[BaseChatModel, Step]:
-    """The plain model and the step of a stand-in, also of one made by calling its class."""
+def taken_apart(marked: ModelProxy) -> tuple[BaseChatModel, Step]:
+    """The plain model and the step of a proxy, also of one made by calling its class."""
     model = getattr(marked, "seqwm_model", None)
     if model is None or vars(model) is not vars(marked):
         model = internals.view(marked, internals.borrowing(marked.seqwm_kind))
     return model, getattr(marked, "seqwm_step", None) or Step(marked.seqwm_mark)
 
 
-def stand_in_within(target: Any, step: Step, otherwise: Callable[[Any], Any]) -> Any:
-    """`target`, with stand-ins under its bindings and fallbacks, and `otherwise` for the rest."""
+def proxy_within(target: Any, step: Step, otherwise: Callable[[Any], Any]) -> Any:
+    """`target`, with proxies under its bindings and fallbacks, and `otherwise` for the rest."""
     if isinstance(target, BaseChatModel):
-        return stand_in(target, step)
+        return proxy_of(target, step)
     if isinstance(target, RunnableBindingBase):
-        return target.model_copy(update={"bound": stand_in_within(target.bound, step, otherwise)})
+        return target.model_copy(update={"bound": proxy_within(target.bound, step, otherwise)})
     if isinstance(target, RunnableWithFallbacks):
-        first, *others = (stand_in_within(each, step, otherwise) for each in target.runnables)
+        first, *others = (proxy_within(each, step, otherwise) for each in target.runnables)
         return target.model_copy(update={"runnable": first, "fallbacks": others})
     return otherwise(target)
 
 
-def for_run(marked: StandIn, entry: str, arguments: Arguments) -> tuple[Any, Arguments]:
-    """The stand-in and the arguments for one run. Only an entry is told of the run's metadata."""
+def for_run(marked: ModelProxy, entry: str, arguments: Arguments) -> tuple[Any, Arguments]:
+    """The proxy and the arguments for one run. Only an entry is told of the run's metadata."""
     args, kwargs = arguments
     takes_config = ENTRIES[entry][-1] == "config"
     given = (args[1] if len(args) > 1 else kwargs.get("config")) if takes_config else None
@@ -181,8 +181,8 @@ def for_run(marked: StandIn, entry: str, arguments: Arguments) -> tuple[Any, Arg
     return _but(marked, **changes), (args, config)
 
 
-def for_invoke(marked: StandIn, arguments: Arguments) -> Any:
-    """The stand-in for one `invoke`, which knows the config that it was given."""
+def for_invoke(marked: ModelProxy, arguments: Arguments) -> Any:
+    """The proxy for one `invoke`, which knows the config that it was given."""
     args, kwargs = arguments
     given = args[1] if len(args) > 1 else kwargs.get("config")
     return _but(marked, config=given) if given else marked
@@ -207,7 +207,7 @@ def overriding(original: Callable[..., Any], body: Callable[..., Any]) -> Any:
 
 def _class(kind: type[BaseChatModel], mark: "Watermark") -> type[Any]:
     def method(name: str) -> Any:
-        def body(self: StandIn, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        def body(self: ModelProxy, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             if name in ENTRIES:
                 self, (args, kwargs) = for_run(self, name, (args, kwargs))
             elif name == "with_structured_output":
@@ -218,18 +218,18 @@ def _class(kind: type[BaseChatModel], mark: "Watermark") -> type[Any]:
 
         return overriding(getattr(kind, name), body)
 
-    def bind_tools(self: StandIn, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def bind_tools(self: ModelProxy, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         tools = args[0] if args else kwargs.get("tools")
         self = _but(self, toolkit=Toolkit.of(tools if isinstance(tools, list | tuple) else ()))
         bound = kind.bind_tools(self, *args, **kwargs)
         # A model may bind the tools to another model, which then needs the mark.
-        return stand_in_within(bound, taken_apart(self)[1], lambda rest: rest)
+        return proxy_within(bound, taken_apart(self)[1], lambda rest: rest)
 
-    def invoke(self: StandIn, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def invoke(self: ModelProxy, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         self = for_invoke(self, (args, kwargs))
         return _checked(self, kind.invoke(self, *args, **kwargs), kwargs)
 
-    async def ainvoke(self: StandIn, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    async def ainvoke(self: ModelProxy, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         self = for_invoke(self, (args, kwargs))
         return _checked(self, await kind.ainvoke(self, *args, **kwargs), kwargs)
 
@@ -237,7 +237,7 @@ def _class(kind: type[BaseChatModel], mark: "Watermark") -> type[Any]:
     names = [*ENTRIES, "with_structured_output", *internals.EVENT_READERS]
     return internals.subclass(
         kind,
-        StandIn,
+        ModelProxy,
         __slots__=("seqwm_step", "seqwm_model"),
         seqwm_kind=kind,
         seqwm_mark=mark,
@@ -250,11 +250,11 @@ def _class(kind: type[BaseChatModel], mark: "Watermark") -> type[Any]:
     )
 
 
-def _checked(marked: StandIn, answer: Any, kwargs: dict[str, Any]) -> Any:
+def _checked(marked: ModelProxy, answer: Any, kwargs: dict[str, Any]) -> Any:
     """`answer`, once it is known whether a class's own `invoke` went around the step."""
     unstamped = getattr(answer, "tool_calls", None) and FIELD not in answer.response_metadata
     if unstamped and not (taken_apart(marked)[1].structured or is_structured_output(kwargs)):
-        marked.seqwm_mark.ledger.warn(
+        marked.seqwm_mark.recorder.warn(
             "went_around",
             f"{type(marked).__name__}.invoke gave tool calls that are unmarked. If it passes the "
             "work to another model, wrap that one, or the whole graph.",
@@ -262,13 +262,13 @@ def _checked(marked: StandIn, answer: Any, kwargs: dict[str, Any]) -> Any:
     return answer
 
 
-def _but(marked: StandIn, **changes: Any) -> Any:
+def _but(marked: ModelProxy, **changes: Any) -> Any:
     model, step = taken_apart(marked)
-    return stand_in(model, replace(step, **changes)) if changes else marked
+    return proxy_of(model, replace(step, **changes)) if changes else marked
 
 
 def _plan(
-    marked: StandIn,
+    marked: ModelProxy,
     messages: list[BaseMessage],
     stop: list[str] | None,
     kwargs: dict[str, Any],
@@ -280,7 +280,7 @@ def _plan(
 
 def _unpickled(model: BaseChatModel, mark_id: str) -> BaseChatModel:
     if mark := _MARKS.get(mark_id):
-        return stand_in(model, Step(mark))
+        return proxy_of(model, Step(mark))
     logger.warning(
         "seqwm: A pickle of a marked model holds no key, so this copy is unmarked. "
         "Make a Watermark in this process, and wrap the model again."

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.detection.views import changed, invented_probabilities, invented_rivals, names_only
+from benchmarks.detection.views import changed, invented_losers, invented_probabilities, names_only
 from seqwm_langchain import Scheme
 from seqwm_langchain.core.actions import Action, Stream, Turn
-from seqwm_langchain.detection.novelty import Novelty
-from seqwm_langchain.detection.tally import Tally, steps
+from seqwm_langchain.detection.deduplicator import Deduplicator
+from seqwm_langchain.detection.evidence import Evidence, steps
 from seqwm_langchain.detection.verdict import judge
 from tests.conftest import seeded_key
 from tests.detection.logs import judged, play, varying
@@ -21,7 +21,7 @@ CORPUS = [
     *MARKED,
     *invented_probabilities(MARKED[:2]),
     *names_only(MARKED[2:]),
-    *invented_rivals(MARKED),
+    *invented_losers(MARKED),
     *changed(names_only(MARKED), lambda turn: replace(turn, scheme=Scheme.names())),
     *play(KEY, 2, scheme=Scheme(window=1, channels=3, gamma=1), seed=1),
     *play(KEY, 3, 9, scheme=Scheme.paper(window=1), agent=varying, seed=2),
@@ -30,13 +30,13 @@ CORPUS = [
 
 @settings(max_examples=25)
 @given(st.permutations(CORPUS), st.integers(1, 6))
-def test_tallies_merge_in_any_order_into_the_same_result(streams, parts):
-    shipped = [pickle.loads(pickle.dumps(Tally.of(streams[n::parts]))) for n in range(parts)]
+def test_pieces_of_evidence_merge_in_any_order_into_the_same_result(streams, parts):
+    shipped = [pickle.loads(pickle.dumps(Evidence.of(streams[n::parts]))) for n in range(parts)]
 
-    merged = reduce(Tally.merge, shipped)
+    merged = reduce(Evidence.merge, shipped)
 
-    assert merged == Tally.of(CORPUS)
-    assert judge(merged, {"key": KEY}) == judge(Tally.of(CORPUS), {"key": KEY})
+    assert merged == Evidence.of(CORPUS)
+    assert judge(merged, {"key": KEY}) == judge(Evidence.of(CORPUS), {"key": KEY})
 
 
 def test_a_repeated_episode_counts_once():
@@ -51,8 +51,8 @@ def test_unmarked_turns_give_no_evidence_but_stay_in_the_history():
     flagged = replace(stream, turns=[replace(stream.turns[0], unmarked="x"), *stream.turns[1:]])
 
     assert [step[2:] for step in steps(flagged)] == [step[2:] for step in steps(stream)]
-    assert Tally.of([flagged]).unmarked == {"x": 1}
-    assert not Tally.of([replace(flagged, turns=flagged.turns[:1])]).tilts
+    assert Evidence.of([flagged]).unmarked == {"x": 1}
+    assert not Evidence.of([replace(flagged, turns=flagged.turns[:1])]).tilts
 
 
 def test_no_context_reaches_across_a_gap():
@@ -71,22 +71,22 @@ def test_a_draw_context_that_a_loop_comes_back_to_is_not_scored_again():
 
 
 def test_a_fork_counts_only_its_own_turns():
-    assert Tally.of([replace(MARKED[0], inherited=4)]).calls == 2
+    assert Evidence.of([replace(MARKED[0], inherited=4)]).calls == 2
 
 
 @pytest.mark.parametrize("stream", CORPUS[::3])
-def test_novelty_lets_no_keyed_value_through_twice(stream):
-    novelty = Novelty()
+def test_the_deduplicator_lets_no_keyed_value_through_twice(stream):
+    deduplicator = Deduplicator()
 
-    assert novelty.filter(Tally.of([stream])) != Tally()
-    assert novelty.filter(Tally.of([stream])) == Tally()
+    assert deduplicator.filter(Evidence.of([stream])) != Evidence()
+    assert deduplicator.filter(Evidence.of([stream])) == Evidence()
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_novelty_knows_that_subsets_and_tilts_of_one_context_share_values(order):
+def test_the_deduplicator_knows_that_subsets_and_tilts_of_one_context_share_values(order):
     [stream] = play(KEY, 1, 9, scheme=Scheme.paper())
     first, second = [Scheme.paper(), Scheme.paper(guided=None)][::order]
-    novelty = Novelty()
-    novelty.filter(Tally.of([stream], first))
+    deduplicator = Deduplicator()
+    deduplicator.filter(Evidence.of([stream], first))
 
-    assert novelty.filter(Tally.of([stream], second)) == Tally()
+    assert deduplicator.filter(Evidence.of([stream], second)) == Evidence()

@@ -22,7 +22,7 @@ logger = logging.getLogger("seqwm_langchain")
 _MOST_UNWRITTEN = 256
 
 
-class Ledger:
+class Recorder:
     """The state that all conversations of one `Watermark` share.
 
     Attributes:

@@ -11,8 +11,8 @@ from langchain_core.runnables.config import merge_configs, var_child_runnable_co
 from langgraph.pregel import Pregel
 
 from seqwm_langchain.agents.outputs import Toolkit
-from seqwm_langchain.agents.standing_in.interception import Steering
-from seqwm_langchain.agents.standing_in.model import stand_in_within
+from seqwm_langchain.agents.proxies.interception import Steering
+from seqwm_langchain.agents.proxies.model import proxy_within
 from seqwm_langchain.agents.step import Step
 from seqwm_langchain.calls import internals
 from seqwm_langchain.core.errors import InputError
@@ -29,7 +29,7 @@ def wrap(target: _Target, step: Step) -> _Target:
         raise InputError(
             f"wrap() takes a chat model or a compiled graph, not {type(target).__name__}. {advice}"
         )
-    return cast(_Target, stand_in_within(target, step, lambda rest: _steered(rest, step)))
+    return cast(_Target, proxy_within(target, step, lambda rest: _steered(rest, step)))
 
 
 def _steered(target: Runnable[Any, Any], step: Step) -> Runnable[Any, Any]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Self, TypeVar
 
 from seqwm_langchain.core import keyed
-from seqwm_langchain.core.actions import Entrants, Stream, Turn, digest
+from seqwm_langchain.core.actions import Candidates, Stream, Turn, digest
 from seqwm_langchain.core.scheme import Scheme
 from seqwm_langchain.detection.scores import surprise
 from seqwm_langchain.detection.scores.races import Race
@@ -20,9 +20,16 @@ from seqwm_langchain.detection.scores.weights import (
     doubt,
     level,
 )
-from seqwm_langchain.detection.steps import DEFAULT_SCHEME, Step, Use, bare_steps, call_site, steps
+from seqwm_langchain.detection.steps import (
+    DEFAULT_SCHEME,
+    KeyedTurn,
+    Use,
+    bare_steps,
+    call_input,
+    steps,
+)
 
-__all__ = ["DEFAULT_SCHEME", "Step", "Tally", "steps"]
+__all__ = ["DEFAULT_SCHEME", "Evidence", "KeyedTurn", "steps"]
 
 _NO_ARGUMENTS = digest({})
 _UNTILTED = b"", 0, 0.0
@@ -30,18 +37,18 @@ _Weight = TypeVar("_Weight", int, tuple[int, int, float], Race, Use)
 
 
 @dataclass
-class Tally:
+class Evidence:
     """Which keyed values a log asks about, and with what weight. It needs no key.
 
-    Tallies of different streams merge, in any order, into the tally of them all.
+    Pieces of evidence of different streams merge, in any order, into the evidence of them all.
 
     Attributes:
-        races: Each distinct site of a draw's winner whose rivals are known.
-        draws: Each other site of a draw that the log tells of, with the level of its probability.
+        races: Each distinct keyed input of a draw's winner whose losers are known.
+        draws: Each other draw input that the log tells of, with the level of its probability.
         followers: The tool draws that names alone keyed, where no probability is known.
-        bare_tools: The tool sites of turns that tell of no draw, each with its first use.
-        bare_calls: The call sites of turns that do not say whether they had a call draw, likewise.
-        tilts: Each distinct tilt site, with its level, channels and gamma.
+        bare_tools: The tool inputs of turns that tell of no draw, each with its first use.
+        bare_calls: The call inputs of turns that do not say whether they had a call draw, likewise.
+        tilts: Each distinct tilt input, with its level, channels and gamma.
         subsets: For the paper's sum S, how often each tool was chosen, by context and menu.
         subset_gap: By how many units a mark is expected to raise S.
         stated: The contexts that were taken on the log's word, and not rebuilt.
@@ -49,7 +56,7 @@ class Tally:
         schemes: The other turns, by the scheme they are scored with.
         tools: The same, by their first tool.
         assumed: How many of those name no scheme.
-        with_probability: How many come with a probability, or with their rivals' weights.
+        with_probability: How many come with a probability, or with their losers' weights.
         with_arguments: How many come with arguments.
         cut: How many lack the request or the calls that their draw context is made of.
         labelled: How many name a label.
@@ -77,25 +84,25 @@ class Tally:
     cut: int = 0
     labelled: int = 0
     fingerprints: set[str] = field(default_factory=set, repr=False)
-    parts: dict[str, "Tally"] = field(default_factory=dict, repr=False)
+    parts: dict[str, "Evidence"] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, streams: Iterable[Stream], scheme: Scheme | None = None) -> Self:
         """Tally `streams`. `scheme` overrides the recorded ones."""
-        tally = cls()
+        evidence = cls()
         for stream in streams:
-            tally.streams += 1
-            if not tally._add_bare(stream, scheme):
+            evidence.streams += 1
+            if not evidence._add_bare(stream, scheme):
                 for step in steps(stream, scheme):
-                    tally.add(step)
-        return tally
+                    evidence.add(step)
+        return evidence
 
     @classmethod
-    def pooled(cls, tallies: Iterable["Tally"]) -> Self:
-        """The evidence of `tallies` as one, whichever keys they name."""
+    def pooled(cls, pieces: Iterable["Evidence"]) -> Self:
+        """The evidence of `pieces` as one, whichever keys they name."""
         pool = cls()
-        for tally in tallies:
-            pool._absorb(tally)
+        for evidence in pieces:
+            pool._absorb(evidence)
         return pool
 
     @property
@@ -105,26 +112,30 @@ class Tally:
         bare = len(self.bare_tools) + len(self.bare_calls)
         return known + bare + len(self.tilts) + len(self.subsets)
 
-    def lone(self) -> dict[bytes, int]:
-        """The sites of known draws that are scored without rivals, with their levels."""
-        sites = surprise.levels(self.followers) | self.draws if self.followers else self.draws
-        return {site: level for site, level in sites.items() if site not in self.races}
+    def without_losers(self) -> dict[bytes, int]:
+        """The keyed inputs of known draws that are scored without losers, with their levels."""
+        inputs = surprise.levels(self.followers) | self.draws if self.followers else self.draws
+        return {
+            keyed_input: level
+            for keyed_input, level in inputs.items()
+            if keyed_input not in self.races
+        }
 
     def bare(self) -> tuple[dict[bytes, Use], dict[bytes, Use]]:
-        """`bare_tools` and `bare_calls`, without the sites that another turn tells more of."""
+        """`bare_tools` and `bare_calls`, without the inputs that another turn tells more of."""
         if not self.races and not self.draws:
             return self.bare_tools, self.bare_calls
         tools, calls = (
-            {s: use for s, use in sites.items() if s not in self.races and s not in self.draws}
-            for sites in (self.bare_tools, self.bare_calls)
+            {s: use for s, use in inputs.items() if s not in self.races and s not in self.draws}
+            for inputs in (self.bare_tools, self.bare_calls)
         )
         return tools, calls
 
-    def by_fingerprint(self) -> dict[str, "Tally"]:
+    def by_fingerprint(self) -> dict[str, "Evidence"]:
         """The evidence of the turns that name each key, and under `""` that of the others."""
         return self.parts or dict.fromkeys(self.fingerprints, self)
 
-    def add(self, step: Step) -> None:
+    def add(self, step: KeyedTurn) -> None:
         """Count one turn."""
         turn = step.turn
         self.calls += len(turn.calls)
@@ -141,7 +152,7 @@ class Tally:
             self.parts[fingerprint]._add_evidence(step)
 
     def merge(self, other: Self) -> Self:
-        """Add the tally of other streams to this one."""
+        """Add the evidence of other streams to this one."""
         self._name(other.fingerprints)
         for fingerprint, part in other.by_fingerprint().items() if self.parts else ():
             self.parts[fingerprint]._absorb(part)
@@ -155,8 +166,8 @@ class Tally:
         """Make room for turns of these keys. A log of one key, the usual kind, needs no parts."""
         new = fingerprints - self.fingerprints
         if len(self.fingerprints) + len(new) > 1:
-            self.parts = self.parts or {own: Tally.pooled([self]) for own in self.fingerprints}
-            self.parts.update((fingerprint, Tally()) for fingerprint in new)
+            self.parts = self.parts or {own: Evidence.pooled([self]) for own in self.fingerprints}
+            self.parts.update((fingerprint, Evidence()) for fingerprint in new)
         self.fingerprints |= new
 
     def _add_bare(self, stream: Stream, given: Scheme | None) -> bool:
@@ -173,7 +184,7 @@ class Tally:
             if draw and use < tools.setdefault(draw + tool, use):
                 tools[draw + tool] = use
             if draw and arguments and arguments != _NO_ARGUMENTS:
-                _keep_least(calls, call_site(draw, name, arguments), use)
+                _keep_least(calls, call_input(draw, name, arguments), use)
         self.fingerprints.add("")
         self.calls += found[-1][1] + len(stream.turns[-1].calls)
         self.schemes[scheme] += len(found)
@@ -182,7 +193,7 @@ class Tally:
         self.with_arguments += len(found)
         return True
 
-    def _add_evidence(self, step: Step) -> None:
+    def _add_evidence(self, step: KeyedTurn) -> None:
         turn = step.turn
         (name, arguments), draws = turn.calls[0], turn.draws
         if turn.unmarked:
@@ -210,22 +221,22 @@ class Tally:
         if not step.draw or not arguments:
             return
         if draws and draws.call is not None:
-            self._add_call(call_site(step.draw, name, arguments), arguments, draws.call)
+            self._add_call(call_input(step.draw, name, arguments), arguments, draws.call)
         elif draws is None and not turn.fresh and arguments != _NO_ARGUMENTS:
-            _keep_least(self.bare_calls, call_site(step.draw, name, arguments), step.use)
+            _keep_least(self.bare_calls, call_input(step.draw, name, arguments), step.use)
 
-    def _add_tool(self, step: Step, context: bytes, name: str, weight: int) -> None:
-        turn, site = step.turn, keyed.site(context, name)
+    def _add_tool(self, step: KeyedTurn, context: bytes, name: str, weight: int) -> None:
+        turn, keyed_input = step.turn, keyed.keyed_input(context, name)
         if (turn.draws or turn.estimate) and (race := _tool_race(step, name)):
-            _keep_least(self.races, site, race)
+            _keep_least(self.races, keyed_input, race)
         elif step.last and weight == UNKNOWN:
             self.followers[context, step.last, name] += 1
         elif turn.draws is None and weight == UNKNOWN:
-            _keep_least(self.bare_tools, site, step.use)
+            _keep_least(self.bare_tools, keyed_input, step.use)
         else:
-            _keep_least(self.draws, site, weight)
+            _keep_least(self.draws, keyed_input, weight)
 
-    def _add_tilt(self, step: Step, name: str, weight: int) -> None:
+    def _add_tilt(self, step: KeyedTurn, name: str, weight: int) -> None:
         turn, scheme, tilt = step.turn, step.scheme, step.tilt
         if not tilt:
             return
@@ -235,23 +246,25 @@ class Tally:
             self.subsets.setdefault(tilt, {}).setdefault(menu, Counter())[name] += 1
             self.subset_gap += _gap(menu, scheme.gamma, weight)
         elif weight != SURE:
-            _keep_least(self.tilts, keyed.site(tilt, name), (weight, scheme.channels, scheme.gamma))
+            _keep_least(
+                self.tilts, keyed.keyed_input(tilt, name), (weight, scheme.channels, scheme.gamma)
+            )
 
     def _add_answer(self, turn: Turn) -> None:
         # Its context is a hash of messages that the trace does not hold.
         context, answer = turn.context or b"", turn.calls[0].digest
         if len(context) == keyed.CONTEXT_SIZE and answer and turn.draws and turn.draws.call:
             self.stated.add(context)
-            self._add_call(keyed.site(context, answer), answer, turn.draws.call)
+            self._add_call(keyed.keyed_input(context, answer), answer, turn.draws.call)
 
-    def _add_call(self, site: bytes, arguments: str, entrants: Entrants) -> None:
-        # With entrants and no race, all samples agreed or the call was edited afterwards.
-        if race := Race.of(arguments, entrants, False, _UNTILTED):
-            _keep_least(self.races, site, race)
-        elif not entrants and arguments != _NO_ARGUMENTS:
-            _keep_least(self.draws, site, ARGUMENTS)
+    def _add_call(self, keyed_input: bytes, arguments: str, candidates: Candidates) -> None:
+        # With candidates and no race, all samples agreed or the call was edited afterwards.
+        if race := Race.of(arguments, candidates, False, _UNTILTED):
+            _keep_least(self.races, keyed_input, race)
+        elif not candidates and arguments != _NO_ARGUMENTS:
+            _keep_least(self.draws, keyed_input, ARGUMENTS)
 
-    def _absorb(self, other: "Tally") -> None:
+    def _absorb(self, other: "Evidence") -> None:
         _keep_least_of(self.races, other.races)
         _keep_least_of(self.draws, other.draws)
         _keep_least_of(self.bare_tools, other.bare_tools)
@@ -272,18 +285,18 @@ class Tally:
         self.labelled += other.labelled
 
 
-def _tool_race(step: Step, name: str) -> Race | None:
+def _tool_race(step: KeyedTurn, name: str) -> Race | None:
     turn, scheme = step.turn, step.scheme
     recorded = turn.draws and turn.draws.tool
-    entrants = recorded or turn.estimate
+    candidates = recorded or turn.estimate
     # A race holds the tilt's values fixed, which gives up their evidence. That pays only while the
     # tilt is mild: here, while it moves two tools' log-odds by a standard deviation of at most 1.
-    if not entrants or scheme.gamma > math.sqrt(2 * scheme.channels):
+    if not candidates or scheme.gamma > math.sqrt(2 * scheme.channels):
         return None
     if step.tilt and not scheme.guided:
-        return Race.of(name, entrants, not recorded, (step.tilt, scheme.channels, scheme.gamma))
+        return Race.of(name, candidates, not recorded, (step.tilt, scheme.channels, scheme.gamma))
     was_tilted = scheme.gamma > 0 and (step.tilt is not None or not step.whole)
-    return Race.of(name, entrants, not recorded or was_tilted, _UNTILTED)
+    return Race.of(name, candidates, not recorded or was_tilted, _UNTILTED)
 
 
 def _level(turn: Turn, scheme: Scheme) -> int:
@@ -303,15 +316,15 @@ def _gap(menu: Menu, gamma: float, weight: int) -> float:
     return round(256 * UNITS_PER_HIT * gamma * p0 * (1 - p0) * doubt(weight)) / 256
 
 
-def _keep_least(sites: dict[bytes, _Weight], site: bytes, weight: _Weight) -> None:
-    # A site counts once, or a repeated episode would multiply one lucky value. Its least
+def _keep_least(inputs: dict[bytes, _Weight], keyed_input: bytes, weight: _Weight) -> None:
+    # A keyed input counts once, or a repeated episode would multiply one lucky value. Its least
     # probability says the most, and does not depend on the order of the log.
-    if weight < sites.setdefault(site, weight):
-        sites[site] = weight
+    if weight < inputs.setdefault(keyed_input, weight):
+        inputs[keyed_input] = weight
 
 
-def _keep_least_of(sites: dict[bytes, _Weight], others: dict[bytes, _Weight]) -> None:
-    keep = sites.setdefault
-    for site, weight in others.items():
-        if (kept := keep(site, weight)) is not weight and weight < kept:
-            sites[site] = weight
+def _keep_least_of(inputs: dict[bytes, _Weight], others: dict[bytes, _Weight]) -> None:
+    keep = inputs.setdefault
+    for keyed_input, weight in others.items():
+        if (kept := keep(keyed_input, weight)) is not weight and weight < kept:
+            inputs[keyed_input] = weight

@@ -1,0 +1,1 @@
+"""The proxy for a chat model, and how it gets into chains, graphs and runs."""

@@ -1,1 +1,0 @@
-"""The stand-in for a chat model, and how it gets into chains, graphs and runs."""
