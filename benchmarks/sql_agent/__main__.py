@@ -14,7 +14,7 @@ from typing import Any
 
 from benchmarks.cpu_server import ROOT, cpu_server
 from benchmarks.evaluation.report import publish
-from benchmarks.sql_agent import agent, shop
+from benchmarks.sql_agent import agent, shop, tables
 
 _HERE = Path(__file__).parent
 _MODEL = "HuggingFaceTB/SmolLM2-1.7B-Instruct"
@@ -53,7 +53,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.sql_agent", description=__doc__)
     parser.add_argument("--answers", type=Path, default=_HERE / "answers.jsonl")
     parser.add_argument("--batches", type=int, default=10, choices=range(1, 11))
-    parser.add_argument("--base-url", help="a vLLM server that was started as _SERVER says")
+    parser.add_argument("--base-url", help="a vLLM server with the arguments that this file lists")
     parser.add_argument("--publish", action="store_true", help="write the tables into the docs")
     options = parser.parse_args()
     names, done = list(agent.BUDGETS), {(b["batch"], b["method"]) for b in read(options.answers)}
@@ -63,8 +63,6 @@ def main() -> None:
         os.environ.setdefault("VLLM_CPU_KVCACHE_SPACE", "5")
         with nullcontext(options.base_url) if options.base_url else cpu_server(_SERVER) as url:
             asyncio.run(_run(url, todo, options.answers))
-    from benchmarks.sql_agent import tables
-
     batches = [each for each in read(options.answers) if each["batch"] < options.batches]
     for name, make in (("sql-success", tables.success), ("sql-needed", tables.needed)):
         print(text := make(batches), end="\n\n")
