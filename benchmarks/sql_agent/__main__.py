@@ -22,7 +22,7 @@ _SERVER = (
     *("--model", _MODEL, "--served-model-name", _MODEL, "--max-model-len", "1024"),
     *("--tool-call-parser", "xlam", "--chat-template", str(_HERE / "template.jinja")),
 )
-_AT_ONCE, _KEYS = 12, 2
+_AT_ONCE = 36
 
 
 def read(answers: Path) -> list[dict[str, Any]]:
@@ -33,12 +33,11 @@ def read(answers: Path) -> list[dict[str, Any]]:
 
 async def _run(base_url: str, todo: list[tuple[int, str]], answers: Path) -> None:
     methods = {name: agent.Method(name, base_url, _MODEL) for name in agent.BUDGETS}
-    for method in methods.values():
-        await method.warm_up()
+    await asyncio.gather(*(method.warm_up() for method in methods.values()))
     tasks = list(enumerate(shop.tasks()))
     for done, (batch, name) in enumerate(todo, 1):
-        head = {"method": name, "batch": batch, "key": batch % _KEYS}
-        row = await methods[name].run(batch % _KEYS, tasks[batch * _AT_ONCE :][:_AT_ONCE])
+        head = {"method": name, "batch": batch, "key": batch}
+        row = await methods[name].run(batch, tasks[batch * _AT_ONCE :][:_AT_ONCE])
         # A run that is killed must leave whole lines behind.
         partial = answers.with_suffix(".partial")
         partial.write_text(
@@ -52,7 +51,7 @@ def main() -> None:
     """Run the batches that are missing, and print the tables."""
     parser = argparse.ArgumentParser("python -m benchmarks.sql_agent", description=__doc__)
     parser.add_argument("--answers", type=Path, default=_HERE / "answers.jsonl")
-    parser.add_argument("--batches", type=int, default=10, choices=range(1, 11))
+    parser.add_argument("--batches", type=int, default=2, choices=(1, 2, 3), help="one a key")
     parser.add_argument("--base-url", help="a vLLM server with the arguments that this file lists")
     parser.add_argument("--publish", action="store_true", help="write the tables into the docs")
     options = parser.parse_args()
@@ -60,7 +59,7 @@ def main() -> None:
     # The methods take turns at going first, so that a machine's drift falls on all alike.
     order = [(b, names[(b + at) % 3]) for b in range(options.batches) for at in range(3)]
     if todo := [each for each in order if each not in done]:
-        os.environ.setdefault("VLLM_CPU_KVCACHE_SPACE", "5")
+        os.environ.setdefault("VLLM_CPU_KVCACHE_SPACE", "6")
         with nullcontext(options.base_url) if options.base_url else cpu_server(_SERVER) as url:
             asyncio.run(_run(url, todo, options.answers))
     batches = [each for each in read(options.answers) if each["batch"] < options.batches]

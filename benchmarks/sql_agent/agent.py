@@ -20,7 +20,7 @@ from seqwm_langchain import Key, VLLMBackbone, Watermark, WatermarkMiddleware
 
 UNMARKED = "Unmarked"
 BUDGETS = {UNMARKED: None, "The default": None, "`budget=0.1`": 0.1}
-_MOST_TURNS = 4
+_MOST_TURNS = 3
 _PATIENCE = 3600  # Seconds. A batch of turns takes minutes on a CPU.
 _SYSTEM = f"""\
 Answer the question from this SQLite database:
@@ -90,7 +90,7 @@ class Method:
             model=self._model,
             api_key="none",
             temperature=0.7,
-            max_tokens=96,
+            max_tokens=80,
             seed=seed,
             timeout=_PATIENCE,
             extra_body={"cache_salt": self._salt},

@@ -17,7 +17,7 @@ from benchmarks.sql_agent.agent import BUDGETS, UNMARKED, fixed_key, submit_answ
 from seqwm_langchain import verify
 
 Json = dict[str, Any]
-_SIZES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+_SIZES = (2, 3, 4, 6, 8, 12, 16, 20, 24, 28, 32, 36)
 _SUBSETS, _ENOUGH = 20, 18
 
 
