@@ -12,6 +12,7 @@ from seqwm_langchain.core.errors import InputError, missing_extra
 from seqwm_langchain.probing import chats
 from seqwm_langchain.probing.losses import Scorer, Tokens
 
+_LARGE = 2e9  # Parameters, which take 8 GB in float32.
 _MODEL_FILES = (".safetensors", ".bin", ".jinja")
 # For a base model, which has no template.
 _PLAIN = "{% for message in messages %}{{ message.role }}: {{ message.content }}\n\n{% endfor %}"
@@ -92,7 +93,13 @@ class LocalScorer(Scorer):
         with self._loading():
             kind = self._library.AutoModelForCausalLM
             model = kind.from_pretrained(self.name, dtype="auto", trust_remote_code=False)
-        return model.to("cuda" if self._torch.cuda.is_available() else "cpu").eval()
+        if self._torch.cuda.is_available():
+            return model.to("cuda").eval()
+        # Most CPUs only emulate 16-bit numbers, several times slower. A large model needs the room.
+        features = getattr(self._torch.cpu, "get_capabilities", dict)()
+        is_native = any(present for name, present in features.items() if "bf16" in name)
+        is_large = model.num_parameters() > _LARGE
+        return (model if is_native or is_large else model.float()).eval()
 
     @contextmanager
     def _loading(self) -> Iterator[None]:
