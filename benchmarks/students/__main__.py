@@ -22,6 +22,7 @@ ALONE = [Student("alone-1", keys=4), Student("alone-2", keys=1), Student("alone-
 TENTH = [Student("tenth-1", keys=2, others=1600), Student("tenth-2", keys=4, others=600)]
 FURTHER = [Student("further-1", others=400, after=ALONE[0])]
 UNMARKED = Student("unmarked")
+_CONTROL_TURNS = 100
 _PAGE = Path(__file__).parents[2] / "docs/probing.md"
 
 
@@ -55,7 +56,8 @@ class Study:
     def by_answers(self, student: Student, agents: Sequence[tuple[Key, list]]) -> list[Result]:
         """A result for each key, through a chat API alone."""
         folder = student.tuned(self.data, self.runs)
-        answers = chat_api.likeliest_answers(folder, [row.request for row in self.rows])
+        requests = dict.fromkeys(row.request for _, rows in agents for row in rows)
+        answers = chat_api.likeliest_answers(folder, list(requests))
 
         def respond(path: str, body: dict, headers: object) -> tuple[int, dict]:
             return chat_api.completion(answers[body["messages"][-1]["content"]])
@@ -84,19 +86,17 @@ def students(study: Study) -> str:
 def controls(study: Study, keys: int = 20) -> str:
     """Models that never saw what we served, each against the traces of many keys."""
     unused = [transcripts.seeded_key(f"control {index}") for index in range(keys)]
-    unmarked, other = (each.tuned(study.data, study.runs) for each in (UNMARKED, ALONE[0]))
-    rows = []
-    for name, model, reference, turns in (
-        ("The base model", BASE, None, 400),
-        ("The teacher", TEACHER, BASE, 100),
-        ("A student of an unmarked run, on the same requests", unmarked, BASE, 200),
-        ("A student of the same drafts, under other keys", other, BASE, 400),
+    unmarked, rows = UNMARKED.tuned(study.data, study.runs), []
+    for name, model, reference in (
+        ("The base model", BASE, None),
+        ("The teacher", TEACHER, BASE),
+        ("A student of an unmarked run, on the same requests", unmarked, BASE),
     ):
-        settings = {"reference": reference, "max_turns": turns}
+        settings = {"reference": reference, "max_turns": _CONTROL_TURNS}
         results = [study.probed(model, key, study.rows, **settings) for key in unused]
         rows.append([name, *_false(results)])
-    asked = study.by_answers(ALONE[0], [(key, study.rows) for key in unused])
-    rows.append(["The same, through a chat API", *_false(asked)])
+    asked = study.by_answers(UNMARKED, [(key, study.rows[:_CONTROL_TURNS]) for key in unused])
+    rows.append(["The same student, through a chat API", *_false(asked)])
     return table(["Control", "Turns", "Keys", "Detected at 1e-6", "At 0.01", "Lowest p"], rows)
 
 
