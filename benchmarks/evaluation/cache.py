@@ -19,11 +19,23 @@ class Cache:
         self._db.execute("PRAGMA synchronous = OFF")
         self._db.execute("CREATE TABLE IF NOT EXISTS cache (key BLOB PRIMARY KEY, value BLOB)")
 
+    def __contains__(self, key: object) -> bool:
+        return self._stored(key) is not None
+
     def get(self, key: object, compute: Callable[..., _Value], *arguments: object) -> _Value:
         """The stored value, or else `compute(*arguments)`."""
-        name = hashlib.sha256(repr(key).encode()).digest()
-        if row := self._db.execute("SELECT value FROM cache WHERE key = ?", [name]).fetchone():
-            return pickle.loads(row[0])
+        row = self._stored(key)
+        return pickle.loads(row[0]) if row else self.renew(key, compute, *arguments)
+
+    def renew(self, key: object, compute: Callable[..., _Value], *arguments: object) -> _Value:
+        """Compute the value and store it, whatever was stored."""
         value = compute(*arguments)
-        self._db.execute("REPLACE INTO cache VALUES (?, ?)", [name, pickle.dumps(value)])
+        self._db.execute("REPLACE INTO cache VALUES (?, ?)", [_name(key), pickle.dumps(value)])
         return value
+
+    def _stored(self, key: object) -> tuple[bytes] | None:
+        return self._db.execute("SELECT value FROM cache WHERE key = ?", [_name(key)]).fetchone()
+
+
+def _name(key: object) -> bytes:
+    return hashlib.sha256(repr(key).encode()).digest()

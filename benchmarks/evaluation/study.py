@@ -91,13 +91,20 @@ class Study:
             m.label: [Run(seeded_key(seed), [], [], random.Random()) for seed in range(keys)]
             for m in methods
         }
+        # A mark remembers its earlier episodes, so a run that did not end is played from its start.
+        ended = {
+            (method.label, seed): (agent, method.encoder, seed, tasks - 1) in self.rollouts
+            for method in methods
+            for seed in range(keys)
+        }
         for number in range(tasks):  # Outermost, because a game takes seconds to load.
             if sys.stderr.isatty():
                 print(f"{environment} {number + 1}/{tasks}", end="\r", file=sys.stderr, flush=True)
             for method in methods:
                 for seed, run in enumerate(runs[method.label]):
                     name = agent, method.encoder, seed, number
-                    stream, outcome = self.rollouts.get(
+                    fetch = self.rollouts.get if ended[method.label, seed] else self.rollouts.renew
+                    stream, outcome = fetch(
                         name, self._play, environment, number, seed, method, run
                     )
                     run.log.append(stream)

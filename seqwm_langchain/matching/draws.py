@@ -189,7 +189,7 @@ def _draw(
     if line.shadow or not line.scheme:
         return "shadow" if line.shadow else "only_recorded"
     scheme = _scheme(line)
-    tool, winner = line.winner_tool or line.calls[0][0], line.winner or line.calls[0][1]
+    tool, winner = line.winner_tool or line.calls[0][0], line.winner or line.calls[0][1] or ""
     context = None
     if before is not None and len(before) >= min(line.position, scheme.draw_window):
         context = None if line.kind else keyed.draw_context(scheme, line.request, before)

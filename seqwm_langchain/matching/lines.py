@@ -38,7 +38,7 @@ class Line(msgspec.Struct, gc=False):
     stream: str
     position: int
     time: datetime
-    calls: Annotated[list[tuple[str, str]], msgspec.Meta(min_length=1)]
+    calls: Annotated[list[tuple[str, str | None]], msgspec.Meta(min_length=1)]
     parent: str | None = None
     request: str | None = None
     scheme: dict[str, Any] | None = None

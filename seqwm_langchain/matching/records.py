@@ -91,10 +91,11 @@ def _blocks(file: Any, encoding: str, name: str, most: int) -> Iterator[bytes]:
                 f"{name} expands to over {MOST_EXPANSION} times its size. If you trust it, unpack "
                 "it and give the result."
             )
-        if cut := block.rfind(b"\n") + 1:
-            yield b"".join([*pending, block[:cut]])
-            pending = []
-        pending.append(block[cut:])
+        # A block is cut only once another follows, so that a small file stays one text.
+        if pending and (cut := pending[-1].rfind(b"\n") + 1):
+            yield b"".join([*pending[:-1], pending[-1][:cut]])
+            pending = [pending[-1][cut:]]
+        pending.append(block)
     yield b"".join(pending)
 
 

@@ -76,7 +76,8 @@ def test_a_trial_that_fails_or_finds_no_room_only_says_so(shadow, trace, caplog,
     monkeypatch.setattr(background, "_MOST_WAITING", 0)
     assert model.invoke("Hi").tool_calls
     assert [line["shadow_skip"] for line in lines(trace)] == ["scoring_failed", "shadow_busy"]
-    assert "Gone." in warnings_in(caplog)[0]
+    # The error's text might quote a draft that nobody may see.
+    assert "ConnectionError" in warnings_in(caplog)[0] and "Gone." not in warnings_in(caplog)[0]
 
 
 @pytest.mark.parametrize(

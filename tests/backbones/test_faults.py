@@ -95,7 +95,9 @@ def faulty(fault):
 @pytest.mark.parametrize("how", ["invoke", "astream"])
 @pytest.mark.parametrize("fault", FAULTS)
 async def test_a_fault_keeps_the_draft_and_warns_once(key, trace, caplog, fault, how):
-    mark = Watermark(key, trace=trace, backbone=VLLMBackbone(samples=1))
+    # A stream's own timeout is for each chunk, so only the backbone's limits our requests.
+    timeout = 1 if how == "astream" and "times out" in fault else 120
+    mark = Watermark(key, trace=trace, backbone=VLLMBackbone(samples=1, timeout=timeout))
     with faulty(fault) as server:
         model = mark.wrap(server.model(timeout=1 if "times out" in fault else 30)).bind_tools(TOOLS)
         answers = []

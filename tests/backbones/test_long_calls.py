@@ -130,7 +130,7 @@ async def test_a_draw_is_recorded_even_if_its_step_is_cut_off(key, trace, how):
         for _, arguments, _ in line.get("drafts", ())
         if digest(arguments) == line["winner"]
     ]
-    assert verify(winners, key, against=trace).scored and not verify(trace, key).problems
+    assert verify(winners, key, against=trace).scored and not verify(trace, key).warnings
 
 
 def test_a_streams_timeout_for_each_chunk_does_not_cut_a_winner_short(mark):

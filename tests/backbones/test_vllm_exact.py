@@ -83,7 +83,7 @@ def test_draws_that_could_not_be_served_show_no_mark(key, trace, monkeypatch, fa
         for number in range(80):
             model.invoke(str(number))
     assert all(line["draws"]["tool"] for line in lines(trace))
-    assert verify(trace, key).verdict != "detected"
+    assert verify(lines(trace)[1:], key).verdict != "detected"  # The first step was marked.
 
 
 @pytest.mark.parametrize("how", ["invoke", "astream"])

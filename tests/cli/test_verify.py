@@ -123,14 +123,14 @@ def test_several_keys_name_the_one_that_marked_and_pay_for_the_other(seqwm, key)
 
 def test_a_log_that_spans_a_rotation_names_both_keys(seqwm, files, key):
     play(key, 20, agent=uniform, trace=files / "both.jsonl")
-    play(seeded_key(1), 20, agent=uniform, trace=files / "both.jsonl", seed=1)
+    play(seeded_key(2), 20, agent=uniform, trace=files / "both.jsonl", seed=1)
 
     text = seqwm("verify both.jsonl --key-file seqwm.key --key-file other.key").text
 
     sources = text.partition("Source p-value")[2]
     assert "and 1 other." in text
     assert key.fingerprint in sources
-    assert seeded_key(1).fingerprint in sources
+    assert seeded_key(2).fingerprint in sources
 
 
 @pytest.mark.parametrize(

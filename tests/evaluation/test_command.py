@@ -89,7 +89,8 @@ def test_a_resumed_run_equals_an_unbroken_one_and_asks_nothing_twice(
 
     def run(folder: str, sizes: Sizes) -> object:
         study = Study(made_up_data, tmp_path / folder, sizes, folder)
-        return study.runs(TOOLBENCH, compared)
+        runs = study.runs(TOOLBENCH, compared).items()
+        return {name: [r._replace(rng=r.rng.getstate()) for r in each] for name, each in runs}
 
     run("resumed", replace(sizes, queries=2))
     assert run("resumed", sizes) == run("unbroken", sizes)

@@ -242,7 +242,7 @@ def test_a_keyed_draw_counts_once_across_releases(key, tmp_path, old):
     for number in range(2):
         served(key, tmp_path / str(number), 1)
     as_0_2(tmp_path / str(old))
-    assert len(read_trace(tmp_path, {"": key}).draws) == 1
+    assert len(read_trace(tmp_path, {"ours": key}).draws) == 1
 
 
 def test_turns_are_never_picked_by_whether_the_key_agrees(key, tmp_path):

@@ -54,7 +54,7 @@ def parquet(calls):
     pyarrow = pytest.importorskip("pyarrow")
     rows = [{"call": {"args": call.arguments | {"other": None}}, "at": 1} for call in calls]
     pytest.importorskip("pyarrow.parquet").write_table(
-        pyarrow.PairTable.from_pylist(rows), out := io.BytesIO()
+        pyarrow.Table.from_pylist(rows), out := io.BytesIO()
     )
     return out.getvalue()
 

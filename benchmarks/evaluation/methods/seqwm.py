@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Sequence
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 from benchmarks.evaluation.methods.base import ALPHA, Distribution, Finding, Log, Method, Player
@@ -54,4 +55,4 @@ class _MarkedPlayer(Player):
 
     def _turn(self, name: str, arguments: object) -> Turn:
         self._episode.record(name, arguments)
-        return self._episode.turns[-1]
+        return replace(self._episode.turns[-1], time=None)  # So that equal runs are equal.
