@@ -21,6 +21,7 @@ _MODEL = "HuggingFaceTB/SmolLM2-1.7B-Instruct"
 _SERVER = (
     *("--model", _MODEL, "--served-model-name", _MODEL, "--max-model-len", "1024"),
     *("--tool-call-parser", "xlam", "--chat-template", str(_HERE / "template.jinja")),
+    *("--dtype", "bfloat16"),
 )
 _AT_ONCE = 36
 
@@ -51,7 +52,7 @@ def main() -> None:
     """Run the batches that are missing, and print the tables."""
     parser = argparse.ArgumentParser("python -m benchmarks.sql_agent", description=__doc__)
     parser.add_argument("--answers", type=Path, default=_HERE / "answers.jsonl")
-    parser.add_argument("--batches", type=int, default=2, choices=(1, 2, 3), help="one a key")
+    parser.add_argument("--batches", type=int, default=3, choices=(1, 2, 3), help="one a key")
     parser.add_argument("--base-url", help="a vLLM server with the arguments that this file lists")
     parser.add_argument("--publish", action="store_true", help="write the tables into the docs")
     options = parser.parse_args()
