@@ -6,7 +6,6 @@ often they follow the previous tool in the file. After a different pick the scri
 """
 
 import json
-import math
 import random
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -78,11 +77,6 @@ class Workload:
             streams.append(Stream(script.request, digest(script.request), episode.turns))
         return streams
 
-    def entropy(self, rng: random.Random, calls: int = 20_000) -> float:
-        """The mean entropy of a call, in nats."""
-        steps = (step for script in self.scripts(calls, rng) for step, _ in script.steps)
-        return -sum(p * math.log(p) for step in steps for p in step.values() if p) / calls
-
     def _probabilities(
         self, previous: str | None, name: str, rng: random.Random
     ) -> dict[str, float]:
@@ -129,12 +123,6 @@ class Drafts:
     def run(self, mark: Watermark, calls: int, rng: random.Random) -> list[Stream]:
         """Play `calls` calls through `mark`, and return what its trace holds."""
         return [stream for stream, _ in self.play(mark, calls, rng)]
-
-    def entropy(self, rng: random.Random, calls: int = 2000) -> float:
-        """The mean entropy of a turn's samples, in nats: all that a draw among them can use."""
-        turns = [samples for _, turns in self.episodes(calls, rng) for samples in turns]
-        shares = [n / len(each) for each in turns for n in Counter(map(repr, each)).values()]
-        return -sum(p * math.log(p) for p in shares) / len(turns)
 
 
 class RealDrafts(Drafts):

@@ -1,6 +1,6 @@
 """Measure the verifier.
 
-    python -m benchmarks.detection --data DATA [targets] [calls] [share] [rescoring] [false] [speed]
+    python -m benchmarks.detection --data DATA [targets] [share] [rescoring] [false] [speed]
 
 Marked logs come from real drafts or simulations (see `workloads`). Unmarked logs are real agents'.
 """
@@ -9,7 +9,7 @@ import argparse
 from pathlib import Path
 
 from benchmarks.detection.false import false
-from benchmarks.detection.power import calls, share
+from benchmarks.detection.power import share
 from benchmarks.detection.rescoring import rescoring
 from benchmarks.detection.speed import speed
 from benchmarks.detection.targets import targets
@@ -24,7 +24,6 @@ def main() -> None:
     args = parser.parse_args()
     parts = {
         "targets": lambda: targets(args.data, args.trials),
-        "calls": lambda: calls(args.data, args.trials),
         "share": lambda: share(args.data, max(1, args.trials // 10)),
         "rescoring": lambda: rescoring(args.trials // 2),
         "false": lambda: false(args.data, args.keys),

@@ -1,46 +1,15 @@
 """How many calls it takes to detect a mark."""
 
-import math
 import random
 from collections.abc import Iterable
 from pathlib import Path
 
-from benchmarks.detection import views
 from benchmarks.detection.common import fresh_key, header, row
-from benchmarks.detection.targets import source
 from benchmarks.workloads import Workload
 from seqwm_langchain import Key, Scheme, Watermark
 from seqwm_langchain.core.actions import Stream
 from seqwm_langchain.detection.evidence import Evidence, steps
 from seqwm_langchain.detection.verdict import judge, judge_each
-
-_VIEWS = {"trace": list, "transcript": views.without_probabilities, "names": views.names_only}
-# (workload, what the verifier sees, α, the longest log tried)
-_ROWS = [
-    ("terminalbench-miniswe", "trace", 1e-6, 40),
-    ("terminalbench-miniswe", "transcript", 0.01, 40),
-    ("terminalbench-miniswe", "transcript", 1e-6, 80),
-    ("terminalbench-capy", "trace", 0.01, 40),
-    ("terminalbench-capy", "transcript", 0.01, 89),
-    ("one tool", "trace", 1e-6, 20),
-    ("support", "trace", 0.01, 60),
-    ("support", "trace", 1e-6, 120),
-    ("office", "trace", 0.01, 160),
-    ("support", "transcript", 0.01, 500),
-    ("support", "names", 0.01, 800),
-]
-
-
-def calls(data: Path, trials: int) -> None:
-    header("Workload", "The verifier sees", "α", "50%", "90%", "Entropy limit")
-    for name, sees, alpha, most in _ROWS:
-        rng, workload = random.Random(2), source(data, name)
-        scheme = Scheme.names() if sees == "names" else Scheme()
-        keys = [fresh_key(rng) for _ in range(trials)]
-        logs = ((key, workload.run(Watermark(key, scheme=scheme), most, rng)) for key in keys)
-        found = needed(((key, _VIEWS[sees](log)) for key, log in logs), most, alpha, scheme)
-        limit = math.log(1 / alpha) / workload.entropy(random.Random(0))
-        row(name, sees, alpha, *found, round(limit))
 
 
 def needed(

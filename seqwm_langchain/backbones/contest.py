@@ -28,7 +28,7 @@ def eligible(answers: Sequence[AIMessage], decision: Decision) -> dict[int, str]
 def settle(answers: Sequence[AIMessage], decision: Decision) -> tuple[int, Choice | None]:
     """Both draws, with the answers' frequencies for weights. Returns the winner's index.
 
-    The first answer is the agent's own. It stands, with no choice, unless it makes valid calls.
+    The first answer is the agent's own. It is kept, with no choice, unless it makes valid calls.
     """
     names = eligible(answers, decision)
     if 0 not in names:

@@ -27,7 +27,7 @@ class Reply:
         fallback: Why the backbone took a second way to mark the step. It is announced, not raised.
         spent: The tokens that marking used on top of the answer's own.
         extra_drafts: How many more whole drafts were asked for.
-        unserved: Whether the draft stands because the winner's turn could not be written.
+        unserved: Whether the draft is kept because the winner's turn could not be written.
         sent: The chunks that have been yielded.
     """
 

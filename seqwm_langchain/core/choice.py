@@ -39,7 +39,7 @@ class Choice(NamedTuple):
     """The outcome of a step's draws.
 
     Attributes:
-        name: The tool that won, or that stands.
+        name: The tool that won, or that is kept.
         probability: Its untilted probability.
         unmarked: Why the step carries no keyed mark.
         draws: The draws that the key made.

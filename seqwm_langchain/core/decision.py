@@ -103,7 +103,7 @@ class Decision:
         return self.heat.get(name) if self.keys_calls_of(name) else None
 
     def skip_reason_for(self, draft: str) -> str | None:
-        """Why the model's own pick of a tool stands, whatever its probability."""
+        """Why the model's own pick of a tool is kept, whatever its probability."""
         if draft not in self.offered:
             return Reason.UNKNOWN_TOOL
         return Reason.EXCLUDED if draft in self.exclude else self.skip_reason

@@ -66,7 +66,6 @@ class Reason(StrEnum):
     INTERNAL_ERROR = auto()
 
     # Why vLLM's probabilities cannot be used, so that whole drafts are sampled.
-    GATEWAY = auto()
     GRAMMAR = auto()
     RESPONSES_API = auto()
     MULTIMODAL = auto()

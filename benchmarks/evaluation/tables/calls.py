@@ -24,8 +24,8 @@ _LADDER = sorted(
     }
 )
 _GRADES: dict[str, Callable[[Log], Log]] = {
-    "Own log": lambda log: log,
-    "transcript": replay.transcript,
+    "Trace": lambda log: log,
+    "bare log": replay.transcript,
     "names only": replay.names_only,
 }
 _DRAFTS = {"mini-swe-agent": "terminalbench-miniswe", "Capy": "terminalbench-capy"}

@@ -99,7 +99,7 @@ def _table(
 
     name = "edited", agent.name, list(changes), calls, keys
     columns = [study.scores.get((name, m.label, m.encoder), column, m) for m in compared]
-    header = [f"% detected in {calls} calls: own log / transcript", *(m.label for m in compared)]
+    header = [f"% detected in {calls} calls: trace / bare log", *(m.label for m in compared)]
     return report.table(header, zip(changes, *columns, strict=True))
 
 

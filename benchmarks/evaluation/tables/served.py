@@ -53,7 +53,7 @@ def live(study: Study) -> str:
         ", ".join(f"{verify(log, key).p_value:.0e}" for log, key in zip(logs, keys, strict=True))
         for logs in (own, bare)
     ]
-    header = ["Live", "Calls", "Success, %", "Change", "Each key's p: own log", "Transcript"]
+    header = ["Live", "Calls", "Success, %", "Change", "Each key's p: trace", "Bare log"]
     rows = [
         [UNMARKED, sum(map(len, recorded.values())), f"{plain.mean():.1f}", "", "", ""],
         [DEFAULT, sum(map(len, marked)), f"{shares.mean():.1f}", change, *p_values],

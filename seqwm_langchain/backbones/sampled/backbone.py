@@ -36,7 +36,7 @@ class SampledBackbone(Backbone):
         timeout: The seconds to wait for all the extra drafts of a turn.
 
     Attributes:
-        longest: A draft with more characters of arguments stands, and such extra ones are dropped.
+        longest: A draft with more characters of arguments is kept, and such extras are dropped.
         eager: Whether extra drafts start beside the agent's own when they are sure to be needed.
     """
 

@@ -7,7 +7,7 @@ candidates alike:
   tokens before it, so from there on the draft is one more sample.
 - Each enters the draw with the same number of tokens from there: its whole first arguments, or
   their opening. One that is malformed by then is dropped.
-- The winner's turn is finished once. If it comes out malformed the draft stands, as does a draft
+- The winner's turn is finished once. If it comes out malformed the draft is kept, as is a draft
   that is malformed itself. So as many turns pass from one call to another as pass back.
 
 Whether a step is recorded as drawn depends on the draft alone, never on who won. A draw whose
@@ -105,7 +105,7 @@ class ExactStep:
         return self._writer.wrote_several or len(self.draft.held().message.tool_calls) > 1
 
     def run(self, decision: Decision, name: str, span: NameSpan, others: int) -> Plan[Reply]:
-        """Make the draws, with up to `others` more candidates. After a failure the draft stands."""
+        """Make the draws, with up to `others` more candidates. A failure keeps the draft."""
         self._span = span
         self._writer = Writer(self._request, self._server, self._defaults, self.capture, span)
         self._choice, turn = Choice(name, unmarked=decision.skip_reason_for(name)), None

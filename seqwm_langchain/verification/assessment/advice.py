@@ -43,7 +43,7 @@ def recommended(recording: Recording, forecasts: Sequence[Forecast]) -> tuple[st
         if reason and reason not in _EXPECTED | UNTRIED and count >= _WORTH_SAYING * tried:
             advice.append(
                 f"{count:,} of {tried:,} model calls carry no mark for the reason {reason!r}. "
-                "docs/agents.md says what to do about each reason."
+                "docs/agents.md explains each reason."
             )
 
     if budget := _budget(forecasts, advice):
