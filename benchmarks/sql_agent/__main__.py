@@ -23,7 +23,7 @@ _SERVER = (
     *("--tool-call-parser", "xlam", "--chat-template", str(_HERE / "template.jinja")),
     *("--dtype", "bfloat16"),
 )
-_AT_ONCE = 36
+_AT_ONCE, _BATCHES_A_KEY = 36, 3
 
 
 def read(answers: Path) -> list[dict[str, Any]]:
@@ -35,10 +35,12 @@ def read(answers: Path) -> list[dict[str, Any]]:
 async def _run(base_url: str, todo: list[tuple[int, str]], answers: Path) -> None:
     methods = {name: agent.Method(name, base_url, _MODEL) for name in agent.BUDGETS}
     await asyncio.gather(*(method.warm_up() for method in methods.values()))
-    tasks = list(enumerate(shop.tasks()))
+    tasks = shop.tasks()
     for done, (batch, name) in enumerate(todo, 1):
-        head = {"method": name, "batch": batch, "key": batch}
-        row = await methods[name].run(batch, tasks[batch * _AT_ONCE :][:_AT_ONCE])
+        key, part = divmod(batch, _BATCHES_A_KEY)
+        head = {"method": name, "batch": batch, "key": key}
+        asked = enumerate(tasks[part * _AT_ONCE :][:_AT_ONCE], batch * _AT_ONCE)
+        row = await methods[name].run(key, list(asked))
         # A run that is killed must leave whole lines behind.
         partial = answers.with_suffix(".partial")
         partial.write_text(
@@ -52,18 +54,21 @@ def main() -> None:
     """Run the batches that are missing, and print the tables."""
     parser = argparse.ArgumentParser("python -m benchmarks.sql_agent", description=__doc__)
     parser.add_argument("--answers", type=Path, default=_HERE / "answers.jsonl")
-    parser.add_argument("--batches", type=int, default=3, choices=(1, 2, 3), help="one a key")
+    parser.add_argument("--keys", type=int, default=2, help="each key meets all 108 questions")
     parser.add_argument("--base-url", help="a vLLM server with the arguments that this file lists")
     parser.add_argument("--publish", action="store_true", help="write the tables into the docs")
     options = parser.parse_args()
+    if options.keys < 1:
+        parser.error("--keys must be 1 or more.")
     names, done = list(agent.BUDGETS), {(b["batch"], b["method"]) for b in read(options.answers)}
     # The methods take turns at going first, so that a machine's drift falls on all alike.
-    order = [(b, names[(b + at) % 3]) for b in range(options.batches) for at in range(3)]
+    count = options.keys * _BATCHES_A_KEY
+    order = [(b, names[(b + at) % 3]) for b in range(count) for at in range(3)]
     if todo := [each for each in order if each not in done]:
         os.environ.setdefault("VLLM_CPU_KVCACHE_SPACE", "6")
         with nullcontext(options.base_url) if options.base_url else cpu_server(_SERVER) as url:
             asyncio.run(_run(url, todo, options.answers))
-    batches = [each for each in read(options.answers) if each["batch"] < options.batches]
+    batches = [each for each in read(options.answers) if each["batch"] < count]
     for name, make in (("sql-success", tables.success), ("sql-needed", tables.needed)):
         print(text := make(batches), end="\n\n")
         if options.publish:

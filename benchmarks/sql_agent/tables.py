@@ -4,11 +4,11 @@ import json
 import random
 import tempfile
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.stats import binomtest
 
 from benchmarks.evaluation.report import interval, table
 from benchmarks.matching import agents
@@ -17,7 +17,7 @@ from benchmarks.sql_agent.agent import BUDGETS, UNMARKED, fixed_key, submit_answ
 from seqwm_langchain import verify
 
 Json = dict[str, Any]
-_SIZES = (2, 3, 4, 6, 8, 12, 16, 20, 24, 28, 32, 36)
+_SIZES = (4, 6, 8, 10, 12, 16, 20, 25, 32, 40, 50, 64, 80, 100, 108)
 _SUBSETS, _ENOUGH = 20, 18
 
 
@@ -46,11 +46,12 @@ def success(batches: Sequence[Json]) -> str:
     """Each method's success, its change question by question, and what a conversation costs."""
     keys = sorted({batch["key"] for batch in batches})
 
-    def right(method: str, key: int | None = None) -> Any:
-        return np.array([is_right(each) for each in _of(batches, method, "conversations", key)])
+    def right(method: str) -> Any:
+        by_key = (_of(batches, method, "conversations", key) for key in keys)
+        return 100.0 * np.array([list(map(is_right, each)) for each in by_key])
 
     def mean(method: str, field: str) -> float:
-        return sum(b[field] for b in batches if b["method"] == method) / len(right(method))
+        return sum(b[field] for b in batches if b["method"] == method) / right(method).size
 
     def cost(method: str, field: str, style: str) -> str:
         ratio = f" (×{mean(method, field) / mean(UNMARKED, field):.2f})"
@@ -59,21 +60,24 @@ def success(batches: Sequence[Json]) -> str:
     rows = []
     for method in BUDGETS:
         own = right(method)
-        low, high = binomtest(int(own.sum()), len(own)).proportion_ci(method="wilson")
-        change = interval(100.0 * (own.astype(float) - right(UNMARKED))[None], "+.0f")
         rows.append(
             [
                 method,
-                f"{100 * own.mean():.0f} ({100 * low:.0f} to {100 * high:.0f})",
-                "" if method == UNMARKED else change,
-                ", ".join(f"{100 * right(method, key).mean():.0f}" for key in keys),
+                interval(own, ".0f"),
+                "" if method == UNMARKED else interval(own - right(UNMARKED), "+.1f"),
+                ", ".join(f"{each:.0f}" for each in own.mean(axis=1)),
                 f"{np.mean([each['turns'] for each in _of(batches, method, 'conversations')]):.2f}",
                 cost(method, "seconds", ".1f"),
                 cost(method, "computed_tokens", ".0f"),
+                sum(map(_had_a_draw, _of(batches, method, "trace"))),
             ]
         )
-    header = (f"{len(own)} questions", "Success, %", "Change", "By key", "Turns", "Seconds")
-    return table([*header, "Tokens"], rows)
+    header = (f"{own.size} conversations", "Success, %", "Change", "By key", "Turns", "Seconds")
+    return table([*header, "Tokens", "Call draws"], rows)
+
+
+def _had_a_draw(line: Json) -> bool:
+    return len((line["draws"] or {}).get("call", ())) > 1
 
 
 def _bare(conversations: Sequence[Json], _: random.Random) -> list[Json]:
@@ -126,10 +130,13 @@ def _cells(batches: Sequence[Json], method: str, shown: str, key: int, trace: Pa
         source = show(conversations, rng)
         return verify(source, fixed_key(key), against=against, calibration_keys=0).p_value
 
-    sizes = [size for size in _SIZES if size <= len(ours)]
-    found = {n: sorted(p_value(rng.sample(ours, n)) for _ in range(_SUBSETS)) for n in sizes}
+    @cache
+    def most_reach(size: int) -> float:
+        return sorted(p_value(rng.sample(ours, size)) for _ in range(_SUBSETS))[_ENOUGH - 1]
+
+    whole = p_value(ours)
     least = (
-        next((str(n) for n in sizes if found[n][_ENOUGH - 1] <= alpha), "–")
+        next((str(n) for n in _SIZES if whole <= alpha and most_reach(n) <= alpha), "–")
         for alpha in (0.01, 1e-6)
     )
-    return [*least, f"{p_value(ours):.1g}", f"{p_value(control):.1g}"]
+    return [*least, f"{whole:.1g}", f"{p_value(control):.1g}"]
