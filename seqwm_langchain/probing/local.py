@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from seqwm_langchain.backbones.local.language_model import has_bfloat16
 from seqwm_langchain.core.actions import Prompt
 from seqwm_langchain.core.errors import InputError, missing_extra
 from seqwm_langchain.probing import chats
@@ -95,11 +96,8 @@ class LocalScorer(Scorer):
             model = kind.from_pretrained(self.name, dtype="auto", trust_remote_code=False)
         if self._torch.cuda.is_available():
             return model.to("cuda").eval()
-        # Most CPUs only emulate 16-bit numbers, several times slower. A large model needs the room.
-        features = getattr(self._torch.cpu, "get_capabilities", dict)()
-        is_native = any(present for name, present in features.items() if "bf16" in name)
-        is_large = model.num_parameters() > _LARGE
-        return (model if is_native or is_large else model.float()).eval()
+        is_large = model.num_parameters() > _LARGE  # It needs the room more than the speed.
+        return (model if is_large or has_bfloat16(self._torch) else model.float()).eval()
 
     @contextmanager
     def _loading(self) -> Iterator[None]:

@@ -26,12 +26,12 @@ def test_the_embedded_model_is_detected_and_no_control_is(demo, tmp_path, monkey
 
     unseeded = loading.LocalChatModel
     monkeypatch.setattr(loading, "LocalChatModel", lambda **given: unseeded(**given, seed=0))
-    status, out, _ = demo("--calls", 30, "--out", tmp_path, "--json")
+    status, out, _ = demo("--out", tmp_path, "--json")
     results = json.loads(out)
     assert status == 0
     detected = [name for name, result in results.items() if result["verdict"] == "detected"]
     assert (detected, len(results)) == (["marked", "bare", "edited"], 6)
-    assert {results[name]["calls"] for name in ("marked", "wrong_key", "unmarked", "bare")} == {30}
+    assert {results[name]["calls"] for name in ("marked", "wrong_key", "unmarked", "bare")} == {40}
     again = verify(tmp_path / "marked.jsonl", Key.from_file(tmp_path / "demo.key"))
     assert again.p_value == results["marked"]["p_value"]
     draws = [line["draws"] for line in lines(tmp_path / "marked.jsonl")]

@@ -29,7 +29,8 @@ class LanguageModel:
             self._encodes = library.AutoConfig.from_pretrained(name).is_encoder_decoder
             kind = library.AutoModelForSeq2SeqLM if self._encodes else library.AutoModelForCausalLM
             self._tokenizer = library.AutoTokenizer.from_pretrained(name)
-            self._model = kind.from_pretrained(name, dtype="float32").eval()
+            dtype = "bfloat16" if has_bfloat16(torch) else "float32"
+            self._model = kind.from_pretrained(name, dtype=dtype).eval()
         except (OSError, ValueError) as error:
             raise InputError(
                 f"Cannot load the model {name!r}: {str(error).splitlines()[0]}\n"
@@ -103,6 +104,12 @@ class LanguageModel:
                 [{"role": "user", "content": prompt}], add_generation_prompt=True, tokenize=False
             )
         return list(self._tokenizer.encode(prompt, add_special_tokens=not templated, verbose=False))
+
+
+def has_bfloat16(torch: Any) -> bool:
+    """Whether this CPU computes in bfloat16. It is then twice as fast as float32, else slower."""
+    features = getattr(torch.cpu, "get_capabilities", dict)()
+    return any(present for name, present in features.items() if "bf16" in name)
 
 
 def _hidden(bar: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
