@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import logging
 import sys
 from dataclasses import fields, replace
 from pathlib import Path
@@ -92,4 +93,5 @@ def _parser() -> argparse.ArgumentParser:
 
 if __name__ == "__main__":
     gc.set_threshold(200_000)  # Logs are millions of small objects without cycles.
+    logging.disable(logging.WARNING)  # The tables tell what the mark's warnings would.
     main()

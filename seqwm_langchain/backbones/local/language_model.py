@@ -29,7 +29,8 @@ class LanguageModel:
             self._encodes = library.AutoConfig.from_pretrained(name).is_encoder_decoder
             kind = library.AutoModelForSeq2SeqLM if self._encodes else library.AutoModelForCausalLM
             self._tokenizer = library.AutoTokenizer.from_pretrained(name)
-            dtype = "bfloat16" if has_bfloat16(torch) else "float32"
+            # A causal model's logits can be so large that bfloat16 cannot tell them apart.
+            dtype = "bfloat16" if self._encodes and has_bfloat16(torch) else "float32"
             self._model = kind.from_pretrained(name, dtype=dtype).eval()
         except (OSError, ValueError) as error:
             raise InputError(
