@@ -106,7 +106,7 @@ _SHOWN: dict[str, Callable[[Sequence[Json], random.Random], list[Json]]] = {
 }
 
 
-def needed(batches: Sequence[Json]) -> str:
+def needed(batches: Sequence[Json], sizes: Sequence[int] = _SIZES) -> str:
     """For each key: the conversations needed, and the p-values of all and of the control."""
     keys, rows = sorted({batch["key"] for batch in batches}), []
     with tempfile.TemporaryDirectory() as folder:
@@ -115,13 +115,17 @@ def needed(batches: Sequence[Json]) -> str:
                 lines = (json.dumps(line) + "\n" for line in _of(batches, method, "trace", key))
                 Path(folder, str(key)).write_text("".join(lines))
             for shown in _SHOWN:
-                cells = [_cells(batches, method, shown, k, Path(folder, str(k))) for k in keys]
+                cells = [
+                    _cells(batches, method, shown, k, Path(folder, str(k)), sizes) for k in keys
+                ]
                 rows.append([f"{method}: {shown}", *map(", ".join, zip(*cells, strict=True))])
     header = ("For each key", "Conversations for 0.01", "For 1e-6", "p, all", "p, unmarked run")
     return table(header, rows)
 
 
-def _cells(batches: Sequence[Json], method: str, shown: str, key: int, trace: Path) -> list[str]:
+def _cells(
+    batches: Sequence[Json], method: str, shown: str, key: int, trace: Path, sizes: Sequence[int]
+) -> list[str]:
     rng, show = random.Random(key), _SHOWN[shown]
     ours, control = (_of(batches, each, "conversations", key) for each in (method, UNMARKED))
 
@@ -136,7 +140,7 @@ def _cells(batches: Sequence[Json], method: str, shown: str, key: int, trace: Pa
 
     whole = p_value(ours)
     least = (
-        next((str(n) for n in _SIZES if whole <= alpha and most_reach(n) <= alpha), "–")
+        next((str(n) for n in sizes if whole <= alpha and most_reach(n) <= alpha), "–")
         for alpha in (0.01, 1e-6)
     )
     return [*least, f"{whole:.1g}", f"{p_value(control):.1g}"]

@@ -89,6 +89,7 @@ def _carries_a_mark(found: "Assessment") -> bool:
 
 def _headline(found: "Assessment") -> str:
     from seqwm_langchain.cli.wording import count
+    from seqwm_langchain.verification.assessment.model_calls import UNTRIED
 
     verb = "would carry" if found.shadow else "carries"
     seen = (
@@ -96,7 +97,9 @@ def _headline(found: "Assessment") -> str:
     )
     if not _carries_a_mark(found):
         return f"As it is set up, this agent {verb} next to no mark, going by {seen}."
-    return f"This agent {verb} a mark. Of {seen}, {found.markable:.0%} can be marked."
+    untried = sum(row.skipped.get(reason, 0) for row in found.rows for reason in UNTRIED)
+    rest = f"{untried:,} went untried. Of the rest, " if untried else ""
+    return f"This agent {verb} a mark. Of {seen}, {rest}{found.markable:.0%} can be marked."
 
 
 def _caption(found: "Assessment") -> str:

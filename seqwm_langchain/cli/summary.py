@@ -25,7 +25,7 @@ def print_result(result: Result) -> None:
     if result.reason:
         stdout.print(safe(result.reason), soft_wrap=True)
     if result.calls_needed:
-        stdout.print(f"It takes about {wording.needed(result)} like these.", soft_wrap=True)
+        stdout.print(f"It takes about {wording.needed(result)}.", soft_wrap=True)
     if result.hint:
         stdout.print(result.hint, soft_wrap=True)
     print_facts(_figures(result))
@@ -34,7 +34,7 @@ def print_result(result: Result) -> None:
     if result.marked_streams:
         _print_matches("Marked stream", result.marked_streams)
     if result.against:
-        _print_examples(result.against.examples)
+        _print_examples(result.against.examples, result.against.matched)
 
 
 def _figures(result: Result) -> Iterator[tuple[str, str]]:
@@ -56,8 +56,8 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
 
 def _keyed_figures(result: Result) -> Iterator[tuple[str, str]]:
     calibration = result.calibration
-    usual = f", against {calibration.mean:,.1f} for a typical random key" if calibration else ""
-    yield "Score", f"{result.score:,.1f}{usual} (z = {result.z:.1f})"
+    usual = f", against {calibration.mean:z,.1f} for a typical random key" if calibration else ""
+    yield "Score", f"{result.score:z,.1f}{usual} (z = {result.z:z.1f})"
     if calibration:
         as_high = f"{calibration.as_high:,} of {calibration.keys:,} scored as high"
         for_all = " for all keys tested" if result.keys_tested > 1 else ""
@@ -71,7 +71,7 @@ def _keyed_figures(result: Result) -> Iterator[tuple[str, str]]:
     yield "Scheme", "; ".join(map(format_scheme, result.schemes))
 
 
-def _print_examples(examples: Sequence[Example]) -> None:
+def _print_examples(examples: Sequence[Example], matched: int) -> None:
     if examples:
         rows = (
             (
@@ -82,6 +82,7 @@ def _print_examples(examples: Sequence[Example]) -> None:
             )
             for each in examples
         )
+        stdout.print(f"\nThe {len(examples):,} clearest of {matched:,}:")
         print_table(("Where", "Found", "We served", "Nearest"), rows, len(examples))
 
 

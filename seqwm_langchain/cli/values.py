@@ -75,7 +75,8 @@ def format_scheme(scheme: Scheme) -> str:
 
 def labels(file: Path) -> list[str]:
     """The distinct labels in a file with one on each line."""
-    found = dict.fromkeys(line.strip() for line in re.split("[\r\n]", _text(file)))
+    text = _text(file, "Check the path: it must name a file with one label a line.")
+    found = dict.fromkeys(line.strip() for line in re.split("[\r\n]", text))
     found.pop("", None)
     if not found:
         raise InputError(f"{file} holds no labels. Write one a line, such as customer-42.")
@@ -96,12 +97,12 @@ def tools(file: Path) -> list[dict[str, Any]]:
     return value
 
 
-def _text(file: Path) -> str:
+def _text(file: Path, advice: str = "Check the path.") -> str:
     try:
         data = file.read_bytes()
         text = data.decode(encoding_of(data))
     except OSError as error:
-        raise InputError(f"Cannot read {file}: {error.strerror}. Check the path.") from None
+        raise InputError(f"Cannot read {file}: {error.strerror}. {advice}") from None
     except UnicodeError:
         raise InputError(f"{file} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
     return text.replace("\ufeff", "")

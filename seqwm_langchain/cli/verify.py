@@ -144,7 +144,8 @@ def verify(
         check = page.Check(paths or [], settings, keys, best, override)
         with terminal.progress() as on_progress:
             if against:
-                page.write(report, page.render_comparison(result, logs[0].inputs, check))
+                html = page.render_comparison(result, logs[0].inputs, check)
+                page.write(report, html, private=show_matches)
             else:
                 page.write(report, page.render(result, logs[0], check, on_progress))
         terminal.stderr.print(f"Wrote the report to {terminal.safe(report)}", soft_wrap=True)

@@ -53,13 +53,13 @@ class Outlook:
 
     def power(self, alpha: float) -> float:
         """The chance that it is detected."""
-        if self._empty or self.log_least_p > math.log(max(alpha, SMALLEST_P)):
+        if self.is_empty or self.log_least_p > math.log(max(alpha, SMALLEST_P)):
             return 0.0
         return _NORMAL.cdf((self.gap - self._threshold(alpha)) / self.spread)
 
     def calls_needed(self, calls: int, alpha: float) -> int:
         """How many more calls like these bring the power to `ENOUGH`, rounded up to two digits."""
-        if self._empty:  # Nothing to go by, so assume a typical agent.
+        if self.is_empty:  # Nothing to go by, so assume a typical agent.
             typical = Null([(draw_table(UNKNOWN), 1)])
             return self.of(typical, 0, typical.deviation).calls_needed(1, alpha)
         needed_gap = self._threshold(alpha) + _NORMAL.inv_cdf(ENOUGH) * self.spread
@@ -69,7 +69,8 @@ class Outlook:
         return -(-more // unit) * unit
 
     @property
-    def _empty(self) -> bool:
+    def is_empty(self) -> bool:
+        """Whether every key gets the same score, so that such calls tell nothing."""
         return min(self.gap, self.spread) < 1e-9
 
     def _threshold(self, alpha: float) -> float:

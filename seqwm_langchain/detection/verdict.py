@@ -108,9 +108,10 @@ def judge(
     needed = outlook.calls_needed(calls, level)
     if leaning := power.leaning(statistic, best.scores):
         needed = min(needed, leaning[0].calls_needed(calls, share / leaning[1]))
-    return replace(
-        result, verdict="inconclusive", reason=power.shortfall(evidence), calls_needed=needed
-    )
+    reason = power.shortfall(evidence)
+    if outlook.is_empty:
+        reason += " Calls like these add nothing, so the estimate is for a typical marked agent."
+    return replace(result, verdict="inconclusive", reason=reason, calls_needed=needed)
 
 
 def judge_each(

@@ -27,6 +27,11 @@ _AGAINST = (
     "This test needs whole calls in their order. If they may have been shuffled, renamed or "
     "edited, add your own trace with --against TRACE (against=...)."
 )
+_SETTINGS = (
+    "A bare log does not show how the agent was set up. If it had a label or a beacon, give "
+    "--among or --beacon. If it had a budget or a share, only some calls are marked, and it takes "
+    "far more of them than this result assumes."
+)
 
 
 @hides_keys
@@ -151,7 +156,9 @@ def _with_advice(result: Result, log: Log) -> Result:
     """A miss says nothing of the calls that were not read, or of edited ones."""
     if result.verdict == "detected":
         return result
-    result = replace(result, hint=" ".join(filter(None, (result.hint, _AGAINST))))
+    is_bare = result.scored and result.evidence != "probabilities"
+    hints = result.hint, _SETTINGS if is_bare else None, _AGAINST
+    result = replace(result, hint=" ".join(filter(None, hints)))
     if not log.unread or result.verdict == "inconclusive":
         return result
     reason = (

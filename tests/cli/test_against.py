@@ -43,6 +43,14 @@ def test_matches_are_shown_on_request_and_as_text(seqwm, calls, tmp_path):
     assert len(page.select("#matches tr")) == 41 and not page.select("script")
     assert "<script>alert(1)" in page.select_one("#matches pre").text
     assert seqwm("verify a.jsonl --key-file key --show-matches").status == 2
+    assert "The 40 clearest of 40:" in run.text
+
+
+def test_a_report_that_quotes_drafts_is_its_owners_alone(seqwm, calls, tmp_path):
+    seqwm(RUN + " --report r.html")
+    for name in ("r.html", "new.html"):
+        seqwm(RUN + f" --report {name} --show-matches")
+        assert (tmp_path / name).stat().st_mode & 0o777 == 0o600
 
 
 def test_our_second_trace_is_not_taken_for_the_suspects(seqwm, calls, tmp_path):

@@ -52,7 +52,7 @@ def test_calls_that_were_not_read_are_shown_and_make_a_miss_inconclusive(seqwm, 
     assert (verified.status, seqwm("verify other.jsonl --key-file seqwm.key").status) == (3, 1)
     for text in (verified.text, (files / "report.html").read_text()):
         assert "calls of an unknown shape (1)" in text
-        assert "like these" not in text
+        assert "It takes about" not in text
 
 
 def test_damage_is_an_error_unless_it_is_to_be_skipped(seqwm, trace):

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from seqwm_langchain import InputError, Scheme, verify
+from seqwm_langchain import InputError, Scheme, Watermark, verify
 from seqwm_langchain.logs import workers
 from seqwm_langchain.logs.read import read
 from seqwm_langchain.logs.sources import files
@@ -66,6 +66,23 @@ def test_a_trace_its_streams_and_its_messages_give_one_result(trace, key):
 def test_messages_without_stamps_are_still_detected(trace, key):
     result = verify(conversations(trace, stamped=False), key)
     assert (result.verdict, result.evidence) == ("detected", "arguments")
+
+
+def test_a_miss_names_the_settings_that_only_a_bare_log_hides(trace):
+    messages = [{"role": "user", "content": "Go."}]
+    for n in range(5):
+        call = {"id": str(n), "function": {"name": "search", "arguments": f'{{"n": {n}}}'}}
+        messages.append({"role": "assistant", "tool_calls": [call]})
+    hint = verify([{"messages": messages}], seeded_key(7)).hint
+    assert all(word in hint for word in ("--among", "--beacon", "budget"))
+    assert "budget" not in verify(trace, seeded_key(7)).hint
+
+
+def test_calls_that_tell_nothing_are_not_asked_for_again(tmp_path, key):
+    episode = Watermark(key, trace=tmp_path / "sure.jsonl").episode()
+    for number in range(30):
+        episode.record(episode.choose({"search": 1.0}), number)
+    assert "Calls like these add nothing" in verify(tmp_path / "sure.jsonl", key).reason
 
 
 def test_labels_and_several_keys_name_the_source(tmp_path, key, trace):

@@ -77,10 +77,13 @@ def check_target(path: Path) -> None:
         )
 
 
-def write(path: Path, page: str) -> None:
-    """Save the page."""
+def write(path: Path, page: str, *, private: bool = False) -> None:
+    """Save the page. Only its owner can read a `private` one."""
     check_target(path)
     try:
+        if private and (path.is_file() or not path.exists()):  # A device keeps its mode.
+            path.touch(0o600)
+            path.chmod(0o600)
         path.write_text(page, encoding="utf-8")
     except OSError as error:
         raise InputError(
