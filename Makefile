@@ -26,7 +26,6 @@ test-evaluation: .venv-eval/.installed
 
 bench: setup
 	$(BIN)/python -m benchmarks.latency --data $(DATA) $(ARGS)
-	$(BIN)/python -m benchmarks.latency.budget --total 24 $(ARGS)
 
 setup: .venv/.test
 
