@@ -109,7 +109,7 @@ class LanguageModel:
 
 def has_bfloat16(torch: Any) -> bool:
     """Whether this CPU computes in bfloat16. It is then twice as fast as float32, else slower."""
-    features = getattr(torch.cpu, "get_capabilities", dict)()
+    features: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
     return any(present for name, present in features.items() if "bf16" in name)
 
 
