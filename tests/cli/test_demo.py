@@ -31,7 +31,7 @@ def test_the_embedded_model_is_detected_and_no_control_is(demo, tmp_path, monkey
     assert status == 0
     detected = [name for name, result in results.items() if result["verdict"] == "detected"]
     assert (detected, len(results)) == (["marked", "bare", "edited"], 6)
-    assert {results[name]["calls"] for name in ("marked", "wrong_key", "unmarked", "bare")} == {40}
+    assert {results[name]["calls"] for name in ("marked", "wrong_key", "unmarked", "bare")} == {56}
     again = verify(tmp_path / "marked.jsonl", Key.from_file(tmp_path / "demo.key"))
     assert again.p_value == results["marked"]["p_value"]
     draws = [line["draws"] for line in lines(tmp_path / "marked.jsonl")]

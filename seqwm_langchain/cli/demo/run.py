@@ -22,7 +22,7 @@ from seqwm_langchain.cli.demo.travel import TOOLS, requests
 from seqwm_langchain.core.errors import InputError
 from seqwm_langchain.verification.verify import verify
 
-_CALLS = 40
+_CALLS = 56
 _ALPHA = 0.001
 _SHOWN_REQUESTS = 3
 _FILES = "demo.key", "marked.jsonl", "unmarked.jsonl", "bare.jsonl", "edited.jsonl"
