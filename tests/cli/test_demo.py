@@ -65,5 +65,6 @@ def test_an_earlier_demo_is_not_overwritten(demo, tmp_path):
 def test_the_tools_work():
     answers = {tool.name: tool.invoke(dict.fromkeys(tool.args, "paris")) for tool in TOOLS}
     assert "Paris" in answers["search"]
+    assert TOOLS[1].invoke({"city": "Toronto is a city in Ontario."}) == "The Canadian dollar."
     assert answers["distance"].startswith("34")
     assert 7.9 < float(answers["daylight"].split()[0]) < 16.5

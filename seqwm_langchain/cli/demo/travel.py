@@ -70,17 +70,22 @@ def _daylight(city: City) -> str:
     return f"{24 * angle / math.pi:.1f} hours of daylight today."
 
 
+def _city_in(text: str) -> str | None:
+    """The city that a text names. A small model may write a sentence around it."""
+    return next((name for name in _CITIES if name.lower() in text.lower()), None)
+
+
 def _tool(name: str, description: str, answer: Callable[[City], str]) -> BaseTool:
     def run(city: str) -> str:
-        found = _CITIES.get(city.strip().title())
-        return answer(found) if found else f"No data for {city}."
+        found = _city_in(city)
+        return answer(_CITIES[found]) if found else f"No data for {city}."
 
     return StructuredTool.from_function(run, name=name, description=description)
 
 
 def _search(query: str) -> str:
-    cities = [name for name in _CITIES if name.lower() in query.lower()]
-    return f"The guide has a chapter on {cities[0]}." if cities else "The guide has nothing on it."
+    city = _city_in(query)
+    return f"The guide has a chapter on {city}." if city else "The guide has nothing on it."
 
 
 # The model doubts which of the look-ups to make, and what to write in a search.
